@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NODE_CLIENTS := tests/clients/node_modules/.package-lock.json
+
+.PHONY: demo test lint fuzz soak bench node-clients
+
+demo: .venv/.installed
+	$(BIN)/ionizer-gateway demo
+
+test: .venv/.installed-dev node-clients
+	$(BIN)/pytest -n 3 $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+fuzz: .venv/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+soak: .venv/.installed-dev
+	$(BIN)/python -m tests.soak $(ARGS)
+
+bench: .venv/.installed-dev node-clients
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Without npm, the tests that need node-opcua skip and say how to get it.
+node-clients: $(if $(shell command -v npm),$(NODE_CLIENTS))
+
+$(NODE_CLIENTS): tests/clients/package-lock.json
+	cd tests/clients && npm ci --no-audit --no-fund
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@ .venv/.installed

@@ -1,0 +1,58 @@
+"""All that a front in the polling process may use. Child processes get `gateway.link.child`."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from gateway.bridge.events import Event
+from gateway.bridge.snapshot import Snapshot
+
+
+@dataclass(eq=False, slots=True)
+class Client:
+    """One Modbus connection or OPC UA session. Its front keeps the last two fields current."""
+
+    front: str
+    address: str  # without the port
+    user: str | None = None
+    may_write: bool = True
+    heard_at: float = -math.inf  # its latest request of any kind
+
+
+class Write(NamedTuple):
+    """One value out of a block that a PLC writes on every scan."""
+
+    target: str  # a device or line
+    point: str
+    value: float  # with the scale taken out, and not yet checked
+    place: Hashable  # where it was written, such as (unit, register): changes are told per place
+
+
+class Verdict(Enum):
+    ACCEPTED = auto()  # or there was nothing to do
+    BAD_VALUE = auto()  # nothing acted but the stops
+    OFFLINE = auto()
+    REFUSED = auto()
+
+
+class FrontApi(Protocol):
+    def snapshot(self, name: str) -> Snapshot:
+        """Of a device or line. Ask again once its `valid_until` has come."""
+
+    def watch(self, listener: Callable[[str], None]) -> None:
+        """Call `listener` with the name of each device or line as it gets a new snapshot."""
+
+    def connect(self, client: Client) -> None: ...
+
+    def disconnect(self, client: Client) -> None: ...
+
+    def write_block(self, client: Client, writes: Sequence[Write], received_at: float) -> Verdict:
+        """Apply the rules for cyclic writes. `received_at` is the earliest it may have come."""
+
+    def remember_rejected(self, client: Client, writes: Sequence[Write]) -> None:
+        """Note what a rejected request held for `command`. Nothing acts."""
+
+    def record(self, event: Event) -> None:
+        """Add to the audit log. The caller bounds the rate."""

@@ -1,0 +1,34 @@
+"""Things that happened, for the audit log and the status page."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from gateway.points import Result
+
+
+class EventKind(StrEnum):
+    COMMAND = "command"  # a command or setting came in: result is pending, or its refusal
+    OUTCOME = "outcome"  # an accepted one ended; `serial` ties the two together
+    DENIED = "denied"  # a front turned a write away before it reached the command rules
+    OBSERVED = "observed"  # the status shows a run or stop that we did not command
+    ACKNOWLEDGE = "acknowledge"  # of an alarm; `detail` is the comment
+    START = "start"  # of the gateway, as are the next two
+    RELOAD = "reload"
+    SHUTDOWN = "shutdown"
+    FAULT = "fault"  # a line fault began; not audited
+    FAULT_CLEARED = "fault_cleared"
+
+
+@dataclass(frozen=True)
+class Event:
+    kind: EventKind
+    time: float  # wall clock
+    target: str | None = None  # a device or line
+    what: str | None = None  # "run", "stop", "clean", a setting, an alarm, or a kind of fault
+    value: float | None = None  # of a setting
+    result: Result | None = None
+    front: str | None = None  # "modbus", "opcua", "cli", or "gateway" for a stop on silence
+    address: str | None = None
+    user: str | None = None
+    serial: int | None = None
+    detail: str = ""

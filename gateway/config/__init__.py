@@ -1,0 +1,1 @@
+"""Site and mapping files, turned into typed, checked objects."""

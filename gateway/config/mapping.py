@@ -1,0 +1,59 @@
+"""A checked mapping: where the points of a device or line appear on Modbus and in OPC UA."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal
+
+from gateway.points import Point
+
+
+class RegisterType(StrEnum):
+    UINT16 = "uint16"
+    INT16 = "int16"
+    UINT32 = "uint32"
+    INT32 = "int32"
+    FLOAT32 = "float32"
+    CHARS = "chars"  # firmware "1.4.0.7" as the characters 1407, in reading order
+
+    @property
+    def width(self) -> int:
+        """In registers."""
+        return 1 if self in (RegisterType.UINT16, RegisterType.INT16) else 2
+
+
+@dataclass(frozen=True)
+class Register:
+    """One value in one or two holding registers: a point, or a word of Boolean points."""
+
+    address: int  # zero-based, before the device's offset
+    point: Point | None
+    bits: tuple[Point, ...] = ()  # bit 0 first; `reserved` leaves a bit 0
+    type: RegisterType = RegisterType.UINT16
+    scale: float = 1  # register = value x scale
+    writable: bool = False
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return (self.point,) if self.point else self.bits
+
+    @property
+    def from_device(self) -> bool:
+        return any(point.from_device for point in self.points)
+
+
+@dataclass(frozen=True)
+class Node:
+    path: tuple[str, ...]  # browse names under the device or line
+    point: Point
+    writable: bool = False
+
+
+@dataclass(frozen=True)
+class PointMap:
+    """A mapping file as it applies to one model. Devices that share both share the object."""
+
+    name: str  # the file's name without its suffix
+    registers: tuple[Register, ...] = ()  # in order of address
+    nodes: tuple[Node, ...] = ()
+    addressing: Literal["zero", "modicon"] = "zero"  # how the file wrote its keys
+    word_order: Literal["big", "little"] = "big"

@@ -1,0 +1,114 @@
+"""A checked site. The defaults here are the site file's defaults."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from gateway.config.mapping import PointMap
+from gateway.protocol.frames import wire_seconds
+from gateway.protocol.messages import Request
+from gateway.protocol.models import Model
+
+Network = IPv4Network | IPv6Network
+
+SECURE_POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
+SOCKET_SCHEME = "socket://"
+_NO_MAPPING = PointMap("none")
+
+
+class Endpoint(NamedTuple):
+    host: str  # an IPv6 address has no brackets here
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class ModbusSettings:
+    listen: Endpoint = Endpoint("127.0.0.1", 5020)
+    allow_write: tuple[Network, ...] = (IPv4Network("127.0.0.1/32"),)
+    allow_read: tuple[Network, ...] | None = None  # None: everybody. Who may write may read.
+    on_stale: Literal["exception", "hold", "zero"] = "exception"
+    max_connections: int = 64
+
+
+@dataclass(frozen=True)
+class OpcUaSettings:
+    listen: Endpoint = Endpoint("127.0.0.1", 4840)
+    security: tuple[str, ...] = SECURE_POLICIES  # may also hold "None"
+    anonymous: Literal["read", "write", "deny"] = "read"
+    hostnames: tuple[str, ...] = ()  # further names and addresses for our certificate
+    certificate: Path | None = None  # from the plant's CA, with private_key
+    private_key: Path | None = None
+    history_days: int = 30
+    history_max_mb: int = 500
+
+
+@dataclass(frozen=True)
+class WebSettings:
+    listen: Endpoint = Endpoint("127.0.0.1", 8080)
+
+
+@dataclass(frozen=True)
+class Device:
+    name: str
+    line: str
+    model: Model  # with the device's `code` setting applied
+    address: int
+    unit: int
+    allow_start: bool
+    mapping: PointMap = _NO_MAPPING
+    offset: int = 0
+    stop_on_silence_ms: int | None = None
+    enabled: bool = True
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    port: str
+    devices: tuple[Device, ...] = ()
+    baud: int = 9600
+    poll_ms: int = 200
+    timeout_ms: int = 200
+    gap_ms: int = 10
+    offline_after: int = 3
+    stale_ms: int | None = None
+    confirm_ms: int = 2000
+    rs485: bool = False  # ask the kernel to switch the driver's direction
+    mapping: PointMap = _NO_MAPPING
+    unit: int | None = None  # None: the line's own points are not on Modbus
+    offset: int = 0
+
+    @property
+    def is_socket(self) -> bool:
+        return self.port.startswith(SOCKET_SCHEME)
+
+    @cached_property
+    def expected_cycle_ms(self) -> float:
+        """Time between two polls of a device, if every device answers at once."""
+        polls = [Request(each.model, each.address) for each in self.devices if each.enabled]
+        wire = wire_seconds(sum(len(poll.frame) + poll.reply_length for poll in polls), self.baud)
+        return max(self.poll_ms, wire * 1000 + self.gap_ms * len(polls))
+
+    @property
+    def effective_stale_ms(self) -> float:
+        return self.stale_ms or max(3 * self.expected_cycle_ms, 3000)
+
+
+@dataclass(frozen=True)
+class Site:
+    path: Path  # this and every other path is absolute
+    state_dir: Path
+    lines: tuple[Line, ...]
+    modbus: ModbusSettings | None = None
+    opcua: OpcUaSettings | None = None
+    web: WebSettings | None = None
+
+    @cached_property
+    def devices(self) -> tuple[Device, ...]:
+        """Devices and lines share one space of names."""
+        return tuple(device for line in self.lines for device in line.devices)

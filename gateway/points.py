@@ -1,0 +1,256 @@
+"""Every point, declared once. The checks, the fronts, the exports and the docs all read these."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum, StrEnum
+from functools import cache
+
+from gateway.protocol.models import Fault, Kind, Model
+
+Value = bool | int | float | str
+
+AGE_BEFORE_FIRST_REPLY = 65535
+COUNTER_MODULUS = 65536
+
+
+class Quality(IntEnum):
+    NO_DATA = 0
+    GOOD = 1
+    UNCERTAIN = 2
+    OFFLINE = 3
+
+    @property
+    def online(self) -> bool:
+        return self in (Quality.GOOD, Quality.UNCERTAIN)
+
+
+class Command(IntEnum):
+    NOTHING = 0
+    RUN = 1
+    STOP = 2
+    CLEAN = 3
+
+
+class Result(IntEnum):
+    NONE = 0
+    PENDING = 1
+    CONFIRMED = 2
+    NOT_CONFIRMED = 3
+    OFFLINE = 4
+    INTERLOCK = 5
+    START_NOT_ALLOWED = 6
+    SUPERSEDED = 7
+    WRITE_ZERO_FIRST = 8
+    STOP_HELD = 9
+
+    @property
+    def text(self) -> str:
+        return _RESULT_TEXTS[self]
+
+
+class Health(IntEnum):
+    """NAMUR NE 107, numbered as OPC UA for Devices numbers it."""
+
+    NORMAL = 0
+    FAILURE = 1
+    CHECK_FUNCTION = 2
+    OUT_OF_SPECIFICATION = 3
+    MAINTENANCE_REQUIRED = 4
+
+
+class DataType(StrEnum):
+    """Named as in OPC UA."""
+
+    BOOLEAN = "Boolean"
+    UINT16 = "UInt16"
+    UINT32 = "UInt32"
+    DOUBLE = "Double"
+    STRING = "String"
+
+
+@dataclass(frozen=True)
+class Point:
+    name: str
+    type: DataType
+    description: str
+    from_device: bool = False  # a device value, which has a quality; else the gateway's own
+    writable: bool = False
+    limits: tuple[float, float] | None = None  # of a measured value, and of what may be written
+    step: float = 1
+    unit: str | None = None
+    states: Mapping[int, str] = field(default_factory=dict, hash=False)  # Booleans: 0 and 1
+    default_scale: int = 1  # in a register whose mapping gives neither type nor scale
+
+    @property
+    def is_setting(self) -> bool:
+        """Writable only where a mapping says `access = "rw"`. Other writable points always are."""
+        return self.writable and self.from_device
+
+    def checked(self, value: float) -> int | float | None:
+        """The value that a write of `value` asks for, or None if the point cannot take it."""
+        if not self.writable or not math.isfinite(value):
+            return None
+        if self.states:
+            return int(value) if value in self.states else None
+        nearest = round(round(value / self.step) * self.step, 6)
+        low, high = self.limits or (-math.inf, math.inf)
+        # A fraction goes to the nearest step, since a float32 cannot hold 50.2 exactly.
+        on_a_step = self.type is DataType.DOUBLE or nearest == value
+        if not (on_a_step and low <= round(value, 4) <= high):
+            return None
+        return float(nearest) if self.type is DataType.DOUBLE else int(nearest)
+
+
+_RESULT_TEXTS: Mapping[int, str] = {
+    Result.NONE: "none",
+    Result.PENDING: "pending",
+    Result.CONFIRMED: "confirmed",
+    Result.NOT_CONFIRMED: "not confirmed",
+    Result.OFFLINE: "refused: offline",
+    Result.INTERLOCK: "refused: interlock",
+    Result.START_NOT_ALLOWED: "refused: start not allowed",
+    Result.SUPERSEDED: "superseded",
+    Result.WRITE_ZERO_FIRST: "refused: write 0 first",
+    Result.STOP_HELD: "refused: another client holds stop",
+}
+
+
+def _flag(name: str, description: str, false: str, true: str) -> Point:
+    return Point(name, DataType.BOOLEAN, description, states={0: false, 1: true})
+
+
+def _coded(name: str, description: str, states: Mapping[int, str]) -> Point:
+    plain = {int(code): text for code, text in states.items()}
+    return Point(name, DataType.UINT16, description, states=plain)
+
+
+def _word(name: str, description: str, unit: str | None = None) -> Point:
+    return Point(name, DataType.UINT16, description, limits=(0, 65535), unit=unit)
+
+
+def _mask(name: str, description: str) -> Point:
+    return Point(name, DataType.UINT16, f"{description}; bit 0 is address 1")
+
+
+_RESERVED = Point("reserved", DataType.UINT16, "A filler: reads 0, ignores writes", writable=True)
+
+_OWN_POINTS = (
+    _coded(
+        "quality",
+        "How far the device values can be trusted",
+        {0: "no data yet", 1: "good", 2: "uncertain", 3: "offline"},
+    ),
+    _flag("online", "Quality is good or uncertain", "offline", "online"),
+    _flag(
+        "healthy",
+        "Online and running with no alarm; on photo models also interlock and power on, "
+        "and every head connected",
+        "not healthy",
+        "healthy",
+    ),
+    _flag(
+        "stopped",
+        "Quality is good, the device is not running, and no accepted run may yet show",
+        "not known to be stopped",
+        "stopped",
+    ),
+    _coded(
+        "health",
+        "Condition in the terms of NAMUR NE 107",
+        {state: state.name.lower().replace("_", " ") for state in Health},
+    ),
+    _word("heartbeat", "Count of good polls; wraps"),
+    _word("age", "Time since the last good poll; 65535 before the first", unit="s"),
+    _word("missed_polls", "Count of polls with no valid reply; wraps"),
+    _word("rejected_frames", "Count of frames dropped as damaged, late or misplaced; wraps"),
+    _coded("command_result", "How the latest run, stop or clean ended", _RESULT_TEXTS),
+    _word("command_count", "Count of commands and settings that have ended; wraps"),
+    _RESERVED,
+)
+
+_SETTING_RESULT = _coded(
+    "setting_result", "Pending while any setting is, then a failure if any failed", _RESULT_TEXTS
+)
+
+# What a status field means. The model's declaration adds its range, or its alarm codes.
+_FIELD_POINTS = {
+    point.name: point
+    for point in (
+        _flag("running", "The device is switched on", "not running", "running"),
+        Point("alarm", DataType.UINT16, "The model's own alarm code; 0 is no alarm"),
+        _flag("interlock", "The interlock circuit is on, which is normal", "off", "on"),
+        _flag("remote", "Remote control is on", "off", "on"),
+        _flag("power", "Power is on, which is normal", "off", "on"),
+        _flag("connected", "The head is connected", "not connected", "connected"),
+        _flag("over_time", "The head is past its service time", "normal", "over time"),
+        Point("run_hours", DataType.UINT32, "How long the head has run", unit="h"),
+        _flag("tip_cleaning", "The tips are being cleaned", "idle", "cleaning"),
+        Point("fan_speed", DataType.UINT16, "Fan step; a device may report 0", writable=True),
+        Point("frequency", DataType.UINT16, "Output frequency", writable=True),
+        Point("duty", DataType.DOUBLE, "Output duty", writable=True, unit="%"),
+        Point("pulse_width", DataType.UINT16, "Output pulse width", writable=True),
+    )
+}
+
+_FAULT = _coded(
+    "fault", "The alarm, numbered alike on every model", {fault: fault.text for fault in Fault}
+)
+_FIRMWARE = Point("firmware", DataType.STRING, "Firmware version, read as the device comes online")
+
+LINE_POINTS: Mapping[str, Point] = {
+    point.name: point
+    for point in (
+        _flag("port_ok", "The line's port is open", "lost", "open"),
+        _word("cycle_ms", "Time between two polls of a device; 0 while none answers", unit="ms"),
+        _mask("online", "Addresses whose devices are all online"),
+        _mask("running", "Addresses with a device that is online and running"),
+        _mask("healthy", "Addresses whose devices are all healthy"),
+        _mask("stopped", "Addresses whose devices are all known to be stopped"),
+        _mask("alarm", "Addresses with a device that is online and in alarm"),
+        _word("missed_polls", "Count of polls on the line with no valid reply; wraps"),
+        _word("rejected_frames", "Count of frames dropped on the line; wraps"),
+        Point(
+            "stop_all",
+            DataType.UINT16,
+            "Any value but 0 stops every device on the line; reads 0",
+            writable=True,
+        ),
+        _RESERVED,
+    )
+}
+
+
+@cache
+def points_of(model: Model) -> Mapping[str, Point]:
+    """The model's points by name: the gateway's own first, then the device values."""
+    device_values = [_field_point(model, each.name) for each in model.fields if each.name]
+    device_values += [_FAULT, _FIRMWARE] if "VER" in model.commands else [_FAULT]
+    commands = {0: "nothing", 1: "run", 2: "stop"}
+    commands |= {3: "clean tips"} if "CLN" in model.commands else {}
+    own = [
+        *_OWN_POINTS,
+        *([] if model.kind is Kind.PHOTO else [_SETTING_RESULT]),
+        replace(_coded("command", "Write a command here; reads 0", commands), writable=True),
+    ]
+    points = own + [replace(point, from_device=True) for point in device_values]
+    return {point.name: point for point in points}
+
+
+def _field_point(model: Model, name: str) -> Point:
+    head, _, meaning = name.rpartition(".")
+    point = replace(_FIELD_POINTS[meaning], name=name)
+    if head:
+        number = head.removeprefix("head")
+        point = replace(point, description=f"{point.description} (head {number})")
+    if meaning == "alarm":
+        codes = {code: fault.text for code, fault in model.alarms.items()}
+        return replace(point, states={0: "normal", **codes})
+    if point.states:
+        return point
+    declared = model.field_named(name)
+    raw, divisor = declared.values, declared.divisor
+    if divisor == 1:
+        return replace(point, limits=(raw[0], raw[-1]), step=raw.step)
+    limits = (raw[0] / divisor, raw[-1] / divisor)
+    return replace(point, limits=limits, step=raw.step / divisor, default_scale=divisor)

@@ -1,0 +1,141 @@
+"""Requests, each of which knows how to read its own reply."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from gateway.protocol.frames import (
+    Defect,
+    Frame,
+    FrameError,
+    address_character,
+    address_number,
+    encode_frame,
+)
+from gateway.protocol.models import ANY_MODEL_CODE, Field, Model
+
+_ARGUMENT_COUNTS = {"STB": 2, "ADR": 1}
+_STB_VALUE_WIDTH = 3
+_VERSION_FIELDS = 4
+_NUMBER = re.compile(r" *[0-9]+ *")  # the manuals do not say whether zeros or spaces pad a value
+
+
+@dataclass(frozen=True)
+class Status:
+    values: Mapping[str, int]  # raw fields by point name
+
+
+@dataclass(frozen=True)
+class Version:
+    text: str  # release.update.debug.compile
+
+
+@dataclass(frozen=True)
+class Acknowledgement:
+    """The bar heard a command. Only a later status shows that it obeyed."""
+
+
+Reply = Status | Version | Acknowledgement
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    address: int
+    command: str = "REQ"
+    arguments: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if self.command not in model.commands:
+            raise ValueError(f"an {model.name} has no command {self.command}")
+        if not 1 <= self.address <= model.highest_address:
+            raise ValueError(f"an {model.name} takes addresses 1-{model.highest_address}")
+        if len(self.arguments) != _ARGUMENT_COUNTS.get(self.command, 0):
+            raise ValueError(f"{self.command} does not take {len(self.arguments)} arguments")
+
+    @cached_property
+    def frame(self) -> bytes:
+        address = address_character(self.address)
+        return encode_frame(self.model.code, self.command, address, *self.arguments)
+
+    @cached_property
+    def reply_length(self) -> int:
+        """Bytes in the reply, or 0 if the device sends none."""
+        if self.command in ("REQ", "RQT"):
+            widths = [field.width for field in self.model.fields]
+            widths += [len("RQT")] if self.command == "RQT" else []
+        elif self.command == "VER":
+            widths = [1] * _VERSION_FIELDS
+        else:
+            return len(self.frame) if self.model.acknowledges else 0
+        return len("$cc,a*hh\r\n") + sum(1 + width for width in widths)
+
+    def read_reply(self, frame: Frame) -> Reply:
+        """The whole reply, or FrameError if code, address or any field does not match."""
+        address, *fields = frame.fields
+        if frame.code != self.model.code or address_number(address) != self.address:
+            asked = f"{self.model.code},{address_character(self.address)}"
+            reason = f"it begins {frame.code},{address}, but {asked} was asked"
+            raise FrameError(Defect.UNEXPECTED, reason, frame.raw)
+        if self.command == "REQ":
+            return _read_status(self.model, fields, frame)
+        if self.command == "VER":
+            return _read_version(fields, frame)
+        if self.reply_length and fields[:1] == [self.command]:
+            if self.command == "RQT":
+                return _read_status(self.model, fields[1:], frame)
+            if _same_arguments(fields[1:], self.arguments):
+                return Acknowledgement()
+        raise FrameError(Defect.UNEXPECTED, f"it is no reply to this {self.command}", frame.raw)
+
+
+def set_parameter(model: Model, address: int, name: str, raw_value: int) -> Request:
+    """STB, which sets a parameter of the bar and does not mean standby."""
+    field = model.field_named(name)
+    if field.stb_function is None or raw_value not in field.values:
+        raise ValueError(f"STB cannot set {name} to {raw_value} on an {model.name}")
+    return Request(model, address, "STB", (field.stb_function, f"{raw_value:0{_STB_VALUE_WIDTH}}"))
+
+
+def change_address(model: Model, old: int, new: int) -> Request:
+    return Request(model, old, "ADR", (address_character(new),))
+
+
+def any_model_request(address: int) -> bytes:
+    """REQ to whatever model has this address."""
+    return encode_frame(ANY_MODEL_CODE, "REQ", address_character(address))
+
+
+def _read_status(model: Model, texts: Sequence[str], frame: Frame) -> Status:
+    if len(texts) != len(model.fields):
+        reason = f"it has {len(texts)} fields, but an {model.name} status has {len(model.fields)}"
+        raise FrameError(Defect.MALFORMED, reason, frame.raw)
+    values = {}
+    for field, text in zip(model.fields, texts, strict=True):
+        if not _fits(field, text):
+            reason = f"{field.name or 'a reserved field'} cannot be {text!r}"
+            raise FrameError(Defect.MALFORMED, reason, frame.raw)
+        if field.name:
+            values[field.name] = int(text)
+    return Status(values)
+
+
+def _fits(field: Field, text: str) -> bool:
+    if len(text) != field.width:
+        return False
+    if field.name is None:
+        return True
+    # The blower's manual shows a setting of 0, outside its own range, so any setting may read 0.
+    return bool(_NUMBER.fullmatch(text)) and (int(text) in field.values or int(text) == 0)
+
+
+def _read_version(texts: Sequence[str], frame: Frame) -> Version:
+    if len(texts) != _VERSION_FIELDS or any(len(text) != 1 for text in texts):
+        raise FrameError(Defect.MALFORMED, "a version is four fields of one character", frame.raw)
+    return Version(".".join(texts))
+
+
+def _same_arguments(heard: Sequence[str], sent: Sequence[str]) -> bool:
+    return [text.strip().zfill(len(text)) for text in heard] == list(sent)
