@@ -1,0 +1,1 @@
+"""The Modbus TCP front. It runs in the polling process, and never blocks."""

@@ -1,0 +1,47 @@
+"""Values to the bytes of their registers, and back."""
+
+import math
+import struct
+
+from gateway.bridge.snapshot import Snapshot
+from gateway.config.mapping import Register, RegisterType
+
+_LARGEST_FLOAT32 = 3.4028234663852886e38
+_NUMBERS: dict[RegisterType, tuple[struct.Struct, float, float]] = {
+    RegisterType.UINT16: (struct.Struct(">H"), 0, 2**16 - 1),
+    RegisterType.INT16: (struct.Struct(">h"), -(2**15), 2**15 - 1),
+    RegisterType.UINT32: (struct.Struct(">I"), 0, 2**32 - 1),
+    RegisterType.INT32: (struct.Struct(">i"), -(2**31), 2**31 - 1),
+    RegisterType.FLOAT32: (struct.Struct(">f"), -_LARGEST_FLOAT32, _LARGEST_FLOAT32),
+}
+
+
+def encode(register: Register, word_order: str, snapshot: Snapshot, now: float) -> bytes:
+    """The last known value, saturated to the register's type. One never seen is zero."""
+    if register.point is None:
+        bits = enumerate(register.bits)
+        word = sum(1 << bit for bit, point in bits if snapshot.read(point.name, now))
+        return word.to_bytes(2)
+    value = snapshot.read(register.point.name, now)
+    if not value:
+        return bytes(2 * register.type.width)
+    if isinstance(value, str):
+        return value[::2].encode("ascii", "replace")[:4].ljust(4, b"\0")  # without the dots
+    layout, lowest, highest = _NUMBERS[register.type]
+    number = max(lowest, min(value * register.scale, highest))
+    if register.type is not RegisterType.FLOAT32:
+        number = math.floor(number + 0.5)
+    return _ordered(layout.pack(number), word_order)
+
+
+def decode(register: Register, word_order: str, data: bytes) -> float:
+    """The value that a write of `data` asks for."""
+    number: float = _NUMBERS[register.type][0].unpack(_ordered(data, word_order))[0]
+    if register.scale == 1:
+        return number
+    # To the precision of a float32, so that 3 at a scale of 0.1 is 30 and not nearly 30.
+    return float(f"{number / register.scale:.7g}")
+
+
+def _ordered(data: bytes, word_order: str) -> bytes:
+    return data if word_order == "big" else data[2:] + data[:2]

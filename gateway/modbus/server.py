@@ -1,0 +1,137 @@
+"""The listening socket, and who gets a connection."""
+
+import asyncio
+import logging
+import socket
+from collections import defaultdict
+from contextlib import suppress
+from time import monotonic
+
+from gateway.bridge.api import FrontApi
+from gateway.config.site import ModbusSettings, Site
+from gateway.modbus import access
+from gateway.modbus.connection import Connection
+from gateway.modbus.responder import Responder
+from gateway.rate import RateLimit
+
+_BACKLOG = 512  # a burst of connections must not cost a real client a second's retry
+_SOCKET_BUFFER = 32 * 1024  # left alone, the kernel keeps megabytes for a client that floods
+# A peer that has rebooted or lost power is noticed within a minute.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+
+_log = logging.getLogger(__name__)
+
+
+class ModbusFront:
+    def __init__(self, site: Site, bridge: FrontApi) -> None:
+        self._settings = site.modbus or ModbusSettings()
+        self._bridge = bridge
+        self._responder = Responder(site, self._settings.on_stale, bridge)
+        self._connections: dict[Connection, access.Address] = {}  # oldest first
+        self._limits: dict[str, RateLimit] = defaultdict(lambda: RateLimit(burst=5, interval=30))
+        self._server: asyncio.Server | None = None
+
+    async def start(self) -> None:
+        """Raises OSError if the address cannot be listened on."""
+        loop = asyncio.get_running_loop()
+        host, port = self._settings.listen
+
+        def connection() -> Connection:
+            return Connection(self, self._responder)
+
+        if ":" in host and socket.has_dualstack_ipv6():
+            # asyncio would shut IPv4 clients out of "[::]".
+            address = (await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM))[0][4]
+            both = socket.create_server(address, family=socket.AF_INET6, dualstack_ipv6=True)
+            self._server = await loop.create_server(connection, sock=both, backlog=_BACKLOG)
+        else:
+            self._server = await loop.create_server(connection, host, port, backlog=_BACKLOG)
+
+    def reconfigure(self, site: Site) -> None:
+        """Everything but the listening address. Clients that may still read stay connected."""
+        self._settings = site.modbus or self._settings
+        self._responder.reconfigure(site, self._settings.on_stale)
+        for connection, address in list(self._connections.items()):
+            connection.client.may_write = access.may_write(address, self._settings)
+            if not self._lets_in(address):
+                self._drop(connection)
+        self._shed_to(self._settings.max_connections)
+
+    async def close(self) -> None:
+        server, self._server = self._server, None
+        for connection in list(self._connections):
+            self._drop(connection)
+        if server is not None:
+            server.close()
+            await server.wait_closed()
+
+    def admit(self, connection: Connection) -> bool:
+        peer = connection.transport.get_extra_info("peername")
+        if peer is None or self._server is None:  # it has gone already, or we are going
+            return False
+        address = access.client_address(peer[0])
+        if not self._lets_in(address):
+            return False
+        self._shed_to(self._settings.max_connections - 1)
+        _set_options(connection.transport.get_extra_info("socket"))
+        connection.client.address = str(address)
+        connection.client.may_write = access.may_write(address, self._settings)
+        self._connections[connection] = address
+        self._bridge.connect(connection.client)
+        return True
+
+    def release(self, connection: Connection) -> None:
+        if self._connections.pop(connection, None) is not None:
+            self._bridge.disconnect(connection.client)
+
+    def report_garbage(self, connection: Connection, reason: str) -> None:
+        self._warn("closed a connection from %s: %s", connection.client.address, reason)
+
+    def _lets_in(self, address: access.Address) -> bool:
+        allowed = access.may_read(address, self._settings)
+        if not allowed:
+            self._warn("turned away %s: it is in neither allow_read nor allow_write", address)
+        return allowed
+
+    def _shed_to(self, count: int) -> None:
+        while len(self._connections) > count:
+            connection = min(self._connections, key=_worth)
+            self._warn(
+                "closed a connection from %s to stay within max_connections = %d: %s",
+                connection.client.address,
+                self._settings.max_connections,
+                "the longest idle" if connection.made_valid_request else "it made no valid request",
+            )
+            self._drop(connection)
+
+    def _drop(self, connection: Connection) -> None:
+        self.release(connection)
+        connection.transport.abort()
+
+    def _warn(self, message: str, *values: object) -> None:
+        limit = self._limits[message]
+        if limit.allow(monotonic()):
+            _log.warning("Modbus: %s%s", message % values, limit.take_remark())
+
+
+def _worth(connection: Connection) -> tuple[bool, float]:
+    """Among those that made no valid request the oldest goes, so a newcomer has time for one."""
+    valid = connection.made_valid_request
+    return valid, connection.client.heard_at if valid else 0
+
+
+def _set_options(sock: socket.socket) -> None:
+    options = [
+        (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+        (socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER),
+        (socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER),
+        (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+    ]
+    options += [
+        (socket.IPPROTO_TCP, getattr(socket, name), value)
+        for name, value in _KEEP_ALIVE.items()
+        if hasattr(socket, name)
+    ]
+    for option in options:
+        with suppress(OSError):  # the peer has gone, or this system lacks the option
+            sock.setsockopt(*option)
