@@ -1,0 +1,19 @@
+"""How every subcommand loads a site file."""
+
+from pathlib import Path
+
+import click
+
+from gateway.cli.errors import BadInput
+from gateway.config.load import Loaded, load_site
+from gateway.config.problems import ConfigError
+
+
+def load_or_exit(path: Path) -> Loaded:
+    """Prints every error and exits with 2. Warnings are left to the caller."""
+    try:
+        return load_site(path)
+    except ConfigError as error:
+        click.echo(str(error), err=True)
+        count = sum(problem.severity == "error" for problem in error.problems)
+        raise BadInput(f"{count} error{'s' * (count > 1)} found.") from None

@@ -1,0 +1,116 @@
+"""Hosts, networks, ports and paths, as a site file gives them."""
+
+import ipaddress
+import os
+import re
+from pathlib import Path, PureWindowsPath
+
+from gateway.config.problems import Mistake, shown
+from gateway.config.site import SOCKET_SCHEME, Endpoint, Network
+from gateway.config.values import integer, text, word
+
+_HOST_NAME = re.compile(r"(?!-)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*\.?")
+_HOST_AND_PORT = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]+?))\s*:\s*([0-9]+)")
+_COM_PORT = re.compile(r"(?:\\\\\.\\)?COM ?([0-9]+):?", re.IGNORECASE)
+_IPV4_MAPPED = ipaddress.IPv6Network("::ffff:0:0/96")
+
+
+def host(value: object) -> str:
+    typed = word(value)
+    try:
+        return str(ipaddress.ip_address(typed))
+    except ValueError:
+        if _HOST_NAME.fullmatch(typed) and not typed.replace(".", "").isdigit():
+            return typed
+    cause = f"{shown(typed)} is neither an IP address nor a host name"
+    raise Mistake(cause, _address_fix(typed, '"192.168.0.10" or "gateway-1"'))
+
+
+def _address_fix(typed: str, examples: str) -> str:
+    # Some programs read 010 as ten and others as eight, so it is not for us to choose.
+    if re.search(r"(^|\.)0[0-9]", typed):
+        return "leave out the leading zeros"
+    return f"write it like {examples}"
+
+
+def _host_and_port(typed: str, example: str) -> Endpoint:
+    match = _HOST_AND_PORT.fullmatch(typed)
+    if not match:
+        fix = f"write it like {example}, with an IPv6 address in [brackets]"
+        raise Mistake(f"{shown(typed)} is not of the form host:port", fix)
+    return Endpoint(host(match[1] or match[2]), integer(match[3], 1, 65535))
+
+
+def endpoint(value: object) -> Endpoint:
+    typed = word(value) if isinstance(value, str) else shown(value)
+    return _host_and_port(typed, '"127.0.0.1:5020" (this computer) or "0.0.0.0:5020" (all)')
+
+
+def is_loopback(name: str) -> bool:
+    try:
+        return ipaddress.ip_address(name).is_loopback
+    except ValueError:
+        return name.lower() == "localhost"
+
+
+def network(value: object) -> Network:
+    typed = word(value)
+    try:
+        interface = ipaddress.ip_interface(typed.replace(" ", ""))
+    except ValueError:
+        fix = _address_fix(typed, '"192.168.0.10" or "192.168.0.0/24", each in its own quotes')
+        raise Mistake(f"{shown(typed)} is neither an IP address nor a network", fix) from None
+    found = interface.network
+    if int(interface.ip) != int(found.network_address):
+        fix = f'write "{interface.ip}" for the one, or "{found}" for all'
+        raise Mistake(f"{shown(typed)} could mean one client or its whole network", fix)
+    if isinstance(found, ipaddress.IPv6Network) and found.subnet_of(_IPV4_MAPPED):
+        first = found.network_address.ipv4_mapped
+        return ipaddress.IPv4Network((first, found.prefixlen - _IPV4_MAPPED.prefixlen))
+    return found
+
+
+def serial_port(value: object) -> str:
+    """A COM port or a socket:// address in its one spelling, or else a path."""
+    typed = word(value)
+    scheme, separator, rest = typed.partition("://")
+    if com := _COM_PORT.fullmatch(typed):
+        return f"COM{int(com[1])}"
+    if scheme.lower() == "rfc2217":
+        fix = f'set the device server to raw TCP mode, and write "{SOCKET_SCHEME}{rest}"'
+        raise Mistake("rfc2217:// is not supported", fix)
+    example = f'"{SOCKET_SCHEME}192.168.0.20:4001"'
+    if separator and scheme.lower() == "socket":
+        return f"{SOCKET_SCHEME}{_host_and_port(rest.strip().removesuffix('/'), example)}"
+    if separator or _HOST_AND_PORT.fullmatch(typed) or typed.lower().startswith("socket:"):
+        fix = f'write "/dev/ttyUSB0", "COM3", or {example} for a serial device server'
+        raise Mistake(f"{shown(typed)} is no serial port", fix)
+    return typed
+
+
+def port_from(folder: Path, port: str) -> str:
+    return str(path_from(folder, port)) if _is_relative(port) else port
+
+
+def _is_relative(port: str) -> bool:
+    return not (port.startswith((SOCKET_SCHEME, "/", "\\")) or _COM_PORT.fullmatch(port))
+
+
+def port_identity(port: str) -> str:
+    """Equal for two names of one port."""
+    if port.startswith(SOCKET_SCHEME):
+        return port.lower().replace("//localhost:", "//127.0.0.1:")
+    return os.path.realpath(port)
+
+
+def file_path(value: object) -> str:
+    typed = text(value)
+    if os.name != "nt" and PureWindowsPath(typed).drive and not typed.startswith("/"):
+        fix = "give a path relative to the site file, which works on every system"
+        raise Mistake(f"{shown(typed)} is a Windows path, and this is not Windows", fix)
+    return typed
+
+
+def path_from(folder: Path, typed: str) -> Path:
+    """A file written on a Windows laptop also works on the Linux computer that serves it."""
+    return folder / typed.replace("\\", "/")

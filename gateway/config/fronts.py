@@ -1,0 +1,112 @@
+"""The [modbus], [opcua] and [web] tables, and what they lay open to the network."""
+
+from itertools import combinations
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gateway.config.addresses import is_loopback, path_from
+from gateway.config.site import Endpoint, ModbusSettings, OpcUaSettings, WebSettings
+from gateway.config.site_keys import ModbusKeys, OpcUaKeys, SiteKeys, WebKeys
+from gateway.config.tables import Entry
+
+_EVERY_ADDRESS = ("0.0.0.0", "::")
+
+
+class Fronts(NamedTuple):
+    modbus: ModbusSettings | None
+    opcua: OpcUaSettings | None
+    web: WebSettings | None
+    modbus_entry: Entry[ModbusKeys] | None
+
+
+def read_fronts(top: Entry[SiteKeys], folder: Path) -> Fronts:
+    modbus = top.table("modbus", ModbusKeys)
+    opcua = top.table("opcua", OpcUaKeys)
+    web = top.table("web", WebKeys)
+    fronts = Fronts(
+        _modbus(modbus) if modbus else None,
+        _opcua(opcua, folder) if opcua else None,
+        WebSettings(**web.stated()) if web else None,
+        modbus,
+    )
+    if not any(map(top.states, ("modbus", "opcua", "web"))):
+        top.warn("", "the devices are polled, but nothing is served", "add [modbus] or [opcua]")
+    pairs = ((modbus, fronts.modbus), (opcua, fronts.opcua), (web, fronts.web))
+    _check_listeners(
+        [(entry, each.listen) for entry, each in pairs if entry and each and entry.sound("listen")]
+    )
+    return fronts
+
+
+def _modbus(entry: Entry[ModbusKeys]) -> ModbusSettings:
+    settings = ModbusSettings(**entry.stated())
+    remote = [network for network in settings.allow_write if not network.is_loopback]
+    if not remote or not entry.sound("listen"):
+        return settings
+    names = ", ".join(
+        str(network.network_address if network.num_addresses == 1 else network)
+        for network in remote
+    )
+    if is_loopback(settings.listen.host):
+        cause = f"allow_write names {names}, but only this computer can reach {settings.listen}"
+        entry.warn(
+            "allow_write", cause, f'to serve them, listen = "0.0.0.0:{settings.listen.port}"'
+        )
+        return settings
+    everybody = any(network.prefixlen == 0 for network in remote)
+    cause = (
+        f"allow_write lets {'any Modbus client' if everybody else names} write from beyond "
+        "loopback. Modbus has no authentication: whoever can use an allowed address can start "
+        "and stop ionizers"
+    )
+    entry.warn("allow_write", cause, "list only the PLCs, and keep them on a protected network")
+    return settings
+
+
+def _opcua(entry: Entry[OpcUaKeys], folder: Path) -> OpcUaSettings:
+    keys = entry.stated()
+    for key, partner in (("certificate", "private_key"), ("private_key", "certificate")):
+        if key not in keys:
+            continue
+        keys[key] = path_from(folder, keys[key])
+        if not entry.states(partner):
+            entry.error(key, f"{key} is given without {partner}", "give both, or neither")
+        if _is_missing(keys[key]):
+            entry.error(key, f"{key}: {keys[key]} does not exist", "check the path")
+    if "security" in keys:
+        keys["security"] = tuple(dict.fromkeys(keys["security"]))
+        if not keys["security"]:
+            entry.error("security", "security offers no policy", "list one, or leave it out")
+    settings = OpcUaSettings(**keys)
+    if is_loopback(settings.listen.host):
+        return settings
+    unsecured = "None" in settings.security
+    if settings.anonymous == "write":
+        who = "anybody who can reach the port" if unsecured else "any user of a trusted client"
+        cause = (
+            f"anonymous clients may write from beyond loopback: {who} can start and stop "
+            "ionizers, and the audit log will name no user"
+        )
+        entry.warn("anonymous", cause, "remove it, and add users with `ionizer-gateway users add`")
+    elif unsecured:
+        cause = 'security "None" is offered beyond loopback: its traffic can be read and changed'
+        entry.warn("security", cause, "remove it once every client has a trusted certificate")
+    return settings
+
+
+def _is_missing(path: Path) -> bool:
+    """A key in a folder that only the service may enter is not missing."""
+    try:
+        path.stat()
+    except OSError as error:
+        return not isinstance(error, PermissionError)
+    return False
+
+
+def _check_listeners(listeners: list[tuple[Entry[Any], Endpoint]]) -> None:
+    for (earlier, first), (later, second) in combinations(listeners, 2):
+        hosts = {each.host.lower().replace("localhost", "127.0.0.1") for each in (first, second)}
+        if first.port == second.port and (len(hosts) == 1 or hosts.intersection(_EVERY_ADDRESS)):
+            cause = f"{earlier.keys.heading} and {later.keys.heading} both listen on {second}"
+            at_fault = later if later.states("listen") else earlier
+            at_fault.error("listen", cause, "give each its own port")

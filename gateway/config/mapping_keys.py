@@ -1,0 +1,60 @@
+"""The keys of a mapping file."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gateway.config import values
+from gateway.config.mapping import RegisterType
+from gateway.config.tables import Table, optional
+from gateway.config.values import ONE_OR_MANY, one_of, read_with
+from gateway.points import LINE_POINTS, Point, points_of
+from gateway.protocol.models import MODELS
+
+ALL_POINTS: Mapping[str, Point] = {
+    **LINE_POINTS,
+    **{name: point for model in MODELS for name, point in points_of(model).items()},
+}
+
+_POINT = one_of("point", ALL_POINTS)
+_ACCESS = one_of("access", ("r", "rw"), aliases={"ro": "r", "r/w": "rw"})
+_ACCESS_HELP = '"rw" lets clients write a setting; "r" keeps them from writing a command.'
+
+
+class RegisterKeys(Table):
+    heading = 'a register, such as { point = "duty", type = "float32" }'
+
+    point: Annotated[str | None, _POINT] = optional("The point that the register holds.")
+    bits: Annotated[tuple[Annotated[str, _POINT], ...] | None, ONE_OR_MANY] = optional(
+        "In place of a point: up to 16 Boolean points, bit 0 first."
+    )
+    type: Annotated[str | None, one_of("type", map(str, RegisterType))] = optional(
+        "How the value is stored; the 32-bit types take two registers."
+    )
+    scale: Annotated[
+        float | None, read_with(values.scale, type="number", minimum=1e-6, maximum=1e6)
+    ] = optional("register = value x scale")
+    access: Annotated[str | None, _ACCESS] = optional(_ACCESS_HELP)
+
+
+class NodeKeys(Table):
+    heading = 'a node, such as { point = "duty", access = "rw" }'
+
+    point: Annotated[str, _POINT] = Field(description="The point that the node shows.")
+    access: Annotated[str | None, _ACCESS] = optional(_ACCESS_HELP)
+
+
+class MappingKeys(Table):
+    heading = "the top of a mapping file"
+
+    addressing: Annotated[Literal["zero", "modicon"], one_of("choice", ("zero", "modicon"))] = (
+        Field(
+            default="zero", description="Whether registers count from 0, or from 40001 or 400001."
+        )
+    )
+    word_order: Annotated[Literal["big", "little"], one_of("choice", ("big", "little"))] = Field(
+        default="big", description='"big" puts the high word of a 32-bit value first.'
+    )
+    registers: object = optional("Holding-register address = point.")
+    nodes: object = optional("Browse path under the device = point.")

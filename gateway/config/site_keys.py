@@ -1,0 +1,154 @@
+"""The keys of a site file. A key that is left out takes its default from `site`."""
+
+import re
+from typing import Annotated
+
+from pydantic import Field
+
+from gateway.config import addresses, values
+from gateway.config.problems import Mistake, shown
+from gateway.config.site import SECURE_POLICIES, Endpoint, Network
+from gateway.config.tables import Table, optional
+from gateway.config.values import ONE_OR_MANY, TRUTH, one_of, read_with, whole_number
+from gateway.protocol.frames import ADDRESS_CHARACTERS
+from gateway.protocol.models import ANY_MODEL_CODE, MODEL_NAMES, MODELS
+
+DEFAULT_STATE_DIR = "state"
+_MINUTE = 60_000
+_DAY = 24 * 60 * _MINUTE
+
+
+def _model_code(value: object) -> str:
+    code = values.word(value)
+    if not re.fullmatch("[A-Za-z0-9]{2}", code) or code == ANY_MODEL_CODE:
+        fix = "write the two characters that `ionizer-gateway scan` reports, in their letter case"
+        raise Mistake(f"{shown(code)} is no model's code", fix)
+    return code
+
+
+_NAME = read_with(values.name, type="string", minLength=1, maxLength=64)
+_PATH = read_with(addresses.file_path, type="string", minLength=1)
+_LISTEN = read_with(addresses.endpoint, type="string", pattern=":[0-9]+$")
+_ADDRESS = read_with(
+    values.device_address,
+    anyOf=[{"type": "integer", "minimum": 1, "maximum": 16}, {"enum": list(ADDRESS_CHARACTERS)}],
+)
+_Networks = Annotated[
+    tuple[Annotated[Network, read_with(addresses.network, type="string")], ...], ONE_OR_MANY
+]
+_Policy = Annotated[str, one_of("security policy", (*SECURE_POLICIES, "None"))]
+_Host = Annotated[str, read_with(addresses.host, type="string")]
+_Unit = Annotated[int | None, whole_number(0, 255)]
+_Offset = Annotated[int, whole_number(0, 65535)]
+
+
+class ModbusKeys(Table):
+    heading = "[modbus]"
+
+    listen: Annotated[Endpoint, _LISTEN] = optional("Address and port to serve on.")
+    allow_write: _Networks = optional("Addresses or networks that may write; others only read.")
+    allow_read: _Networks = optional("If given, only these and the writers may connect.")
+    on_stale: Annotated[str, one_of("choice", ("exception", "hold", "zero"))] = optional(
+        "What an offline device's values read as. Must be stated where devices share a unit."
+    )
+    max_connections: Annotated[int, whole_number(1, 10_000)] = optional("Clients at one time.")
+
+
+class OpcUaKeys(Table):
+    heading = "[opcua]"
+
+    listen: Annotated[Endpoint, _LISTEN] = optional("Address and port to serve on.")
+    security: Annotated[tuple[_Policy, ...], ONE_OR_MANY] = optional("Policies to offer.")
+    anonymous: Annotated[str, one_of("choice", ("read", "write", "deny"))] = optional(
+        "What a client with no user name may do."
+    )
+    hostnames: Annotated[tuple[_Host, ...], ONE_OR_MANY] = optional(
+        "Further names and addresses for the server's certificate, for NAT and containers."
+    )
+    certificate: Annotated[str | None, _PATH] = optional("A certificate from the plant's CA.")
+    private_key: Annotated[str | None, _PATH] = optional("The key of that certificate.")
+    history_days: Annotated[int, whole_number(0, 36_500)] = optional(
+        "Days of history to keep; 0 turns it off."
+    )
+    history_max_mb: Annotated[int, whole_number(1, 1_000_000)] = optional(
+        "Most megabytes of history to keep."
+    )
+
+
+class WebKeys(Table):
+    heading = "[web]"
+
+    listen: Annotated[Endpoint, _LISTEN] = optional("Address and port to serve on.")
+
+
+class DeviceKeys(Table):
+    heading = "[[line.device]]"
+
+    name: Annotated[str, _NAME] = Field(
+        description="A name of letters, digits, - and _, unique in the site."
+    )
+    model: Annotated[str, one_of("model", MODEL_NAMES)] = Field(
+        description=f"One of {', '.join(MODEL_NAMES)}."
+    )
+    heads: Annotated[int | None, whole_number(1, max(each.heads for each in MODELS))] = optional(
+        "The number of heads, where the model comes with several."
+    )
+    address: Annotated[int, _ADDRESS] = Field(description="The address set on the device, 1-16.")
+    unit: _Unit = optional("Modbus unit id; by default the address.")
+    offset: _Offset = optional("Added to every register address, so that devices can share a unit.")
+    mapping: Annotated[str | None, _PATH] = optional("A mapping file; by default the shipped one.")
+    allow_start: Annotated[bool | None, TRUTH] = optional(
+        "Whether clients may start it; by default false for photo (X-ray) models, else true."
+    )
+    stop_on_silence_ms: Annotated[int | None, whole_number(10, _DAY)] = optional(
+        "Stop it when the client that started it makes no request for this long."
+    )
+    enabled: Annotated[bool, TRUTH] = optional("false takes it out of service.")
+    code: Annotated[
+        str | None, read_with(_model_code, type="string", pattern="^[A-Za-z0-9]{2}$")
+    ] = optional("The code that it answers under, if not its model's.")
+
+
+class LineKeys(Table):
+    heading = "[[line]]"
+
+    name: Annotated[str, _NAME] = Field(
+        description="A name of letters, digits, - and _, unique in the site."
+    )
+    port: Annotated[str, read_with(addresses.serial_port, type="string", minLength=1)] = Field(
+        description='Such as "/dev/ttyUSB0", "COM3", or "socket://host:4001" for a device server.'
+    )
+    baud: Annotated[int, whole_number(50, 12_000_000)] = optional("Bits a second, 8N1.")
+    poll_ms: Annotated[int, whole_number(0, 60 * _MINUTE)] = optional(
+        "A device is polled at most this often; 0 is as fast as the wire allows."
+    )
+    timeout_ms: Annotated[int, whole_number(1, _MINUTE)] = optional(
+        "Wait for a reply, on top of the wire time."
+    )
+    gap_ms: Annotated[int, whole_number(0, 10_000)] = optional("Silence before each request.")
+    offline_after: Annotated[int, whole_number(1, 65535)] = optional(
+        "Polls missed in a row that make a device offline."
+    )
+    stale_ms: Annotated[int | None, whole_number(10, _DAY)] = optional(
+        "Also offline when the last reply is this old; by default 3 poll cycles, 3 s at least."
+    )
+    confirm_ms: Annotated[int, whole_number(10, _MINUTE)] = optional(
+        "How long a sent command may take to show in the status."
+    )
+    rs485: Annotated[bool, TRUTH] = optional("Ask the kernel to switch the driver's direction.")
+    unit: _Unit = optional("Modbus unit id of the line's own points; by default they have none.")
+    offset: _Offset = optional("Added to every register address of the line's own points.")
+    mapping: Annotated[str | None, _PATH] = optional("A mapping file for the line's own points.")
+    device: object = optional("The devices on this line.")
+
+
+class SiteKeys(Table):
+    heading = "the top of the site file"
+
+    state_dir: Annotated[str | None, _PATH] = optional(
+        "Folder for certificates, users, history and the audit log."
+    )
+    modbus: object = optional("Serve Modbus TCP.")
+    opcua: object = optional("Serve OPC UA.")
+    web: object = optional("Serve the status page and metrics.")
+    line: object = optional("The RS-485 lines.")
