@@ -1,0 +1,234 @@
+"""A half-duplex line with its ionizers. It does no I/O and reads no clock.
+
+bus = Bus([Ionizer(find_model("SIB5S-C"), 1)])
+bus.hear(b"$BB,REQ,1*77\\r\\n", now)
+while (due := bus.due_at) is not None:
+    received += bus.advance(due)
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from random import Random
+from typing import Protocol
+
+from gateway.simulator.faults import DAMAGE, Fault, Plan, noise
+from gateway.simulator.framing import Heard, read_request
+from gateway.simulator.record import Record, Sent
+
+_LONGEST_REQUEST = 64
+_MOST_WAITING = 256
+_BABBLE_SECONDS = 0.005  # between two bursts: shorter than a host's usual gap
+_BABBLE_BYTES = 5
+_TURNAROUND_SECONDS = 0.001
+
+
+class Station(Protocol):
+    """What the bus needs of a device."""
+
+    name: str
+    reply_delay: float
+
+    @property
+    def changes_at(self) -> float | None: ...
+
+    def settle(self, now: float) -> None: ...
+
+    def is_addressed(self, request: Heard) -> bool: ...
+
+    def answer(self, request: Heard) -> bytes | None: ...
+
+
+@dataclass
+class _Burst:
+    """Bytes on their way to the host."""
+
+    start: float
+    data: bytearray
+    is_echo: bool = False
+    delivered: int = 0
+
+
+class Bus:
+    def __init__(
+        self,
+        devices: Iterable[Station] = (),
+        *,
+        baud: int = 9600,
+        speed: float = 1,
+        piece: int | None = None,
+        seed: int = 0,
+        record_limit: int = 10_000,
+    ) -> None:
+        """`speed` multiplies the baud rate, and `math.inf` makes the wire take no time.
+
+        Bytes reach the host `piece` at a time, or with None each reply whole, with its last byte.
+        """
+        self.devices = list(devices)
+        self.byte_seconds = 10 / baud / speed
+        self.piece = piece
+        self.record = Record(record_limit)
+        self.faults: dict[Fault, Plan] = {}
+        self._random = Random(seed)
+        self._partial = b""
+        self._bursts: list[_Burst] = []  # in order of start
+        self._held: tuple[str, bytes] | None = None  # a late reply that awaits the next request
+        self._changing: set[Station] = set()
+        self._host_until = self._host_surely_until = self._babble_at = self._now = -math.inf
+
+    def inject(
+        self,
+        fault: Fault | str,
+        times: int | None = None,
+        *,
+        rate: float = 1.0,
+        device: str | None = None,
+        delay: float | None = None,
+    ) -> None:
+        """Make a fault strike `times` times or until cleared, at each chance or at `rate`."""
+        self.faults[Fault(fault)] = Plan(times, rate, device, delay)
+
+    def clear(self, *faults: Fault | str) -> None:
+        """End these faults, or all."""
+        for fault in faults or tuple(self.faults):
+            self.faults.pop(Fault(fault), None)
+
+    def disconnect(self) -> None:
+        """The host's port is gone, and with it whatever was on its way."""
+        self._partial = b""
+        self._bursts.clear()
+        self._held = None
+        self._host_until = self._host_surely_until = -math.inf
+
+    def hear(self, data: bytes, now: float, earliest: float | None = None) -> None:
+        """The host wrote `data` at `now`, or, if the caller was busy, as early as `earliest`."""
+        self._now = now
+        if self._strikes(Fault.ECHO) and len(self._bursts) < _MOST_WAITING:
+            self._queue(_Burst(max(now, self._host_until), bytearray(data), is_echo=True))
+        for part in data.splitlines(keepends=True):
+            overlaps = now < self._host_surely_until and not self._partial
+            duration = len(part) * self.byte_seconds
+            self._host_until = max(now, self._host_until) + duration
+            soonest = now if earliest is None else earliest
+            self._host_surely_until = max(soonest, self._host_surely_until) + duration
+            self._partial = (self._partial + part)[-_LONGEST_REQUEST:]
+            if part.endswith(b"\n"):
+                line, self._partial = self._partial, b""
+                self._hear_line(line, now, overlaps)
+
+    @property
+    def due_at(self) -> float | None:
+        """When `advance` next has something to do."""
+        times = [self._piece_due(burst) for burst in self._bursts]
+        times += [at for device in self._changing if (at := device.changes_at) is not None]
+        if Fault.BABBLE in self.faults:
+            times.append(max(self._babble_at, self._now, 0))
+        return min(times, default=None)
+
+    def advance(self, now: float) -> bytes:
+        """Let time pass, and give the bytes that have reached the host by `now`."""
+        self._now = now
+        for device in tuple(self._changing):
+            device.settle(now)
+            if device.changes_at is None:
+                self._changing.remove(device)
+        arrived = bytearray()
+        for burst in self._bursts:
+            while burst.delivered < len(burst.data) and self._piece_due(burst) <= now:
+                end = self._piece_end(burst)
+                arrived += burst.data[burst.delivered : end]
+                burst.delivered = end
+        self._bursts = [burst for burst in self._bursts if burst.delivered < len(burst.data)]
+        if Fault.BABBLE not in self.faults:
+            return bytes(arrived)
+        length = len(arrived)
+        if self._babble_at <= now:
+            self._babble_at = now + _BABBLE_SECONDS
+            length += _BABBLE_BYTES if self._strikes(Fault.BABBLE) else 0
+        return noise(self._random, length)
+
+    def _hear_line(self, line: bytes, now: float, overlaps: bool) -> None:
+        end = self._host_until
+        raw = line[max(0, line.rfind(b"$")) :]
+        request = read_request(raw, end - len(raw) * self.byte_seconds, end)
+        if request is None or raw != line:
+            self.record.garbage.append(line)
+        if request is None:
+            return
+        overlaps = overlaps or any(
+            not burst.is_echo and burst.start <= end and now < self._end(burst)
+            for burst in self._bursts
+        )
+        self.record.note_request(request, overlaps)
+        free_at = end
+        if self._held:
+            (name, frame), self._held = self._held, None
+            free_at = self._send(name, frame, end, [Fault.LATE]) + _TURNAROUND_SECONDS
+        for device in [each for each in self.devices if each.is_addressed(request)]:
+            reply = device.answer(request)
+            if device.changes_at is not None:
+                self._changing.add(device)
+            if reply:
+                self._reply(device.name, reply, max(free_at, end + device.reply_delay))
+
+    def _reply(self, name: str, frame: bytes, start: float) -> None:
+        late = self._strikes(Fault.LATE, name)
+        if late is None:
+            self._send(name, frame, start, [])
+        elif late.delay is None:
+            self._held = (name, frame)
+        else:
+            self._send(name, frame, start + late.delay, [Fault.LATE])
+
+    def _send(self, name: str, frame: bytes, start: float, faults: list[Fault]) -> float:
+        data = frame
+        if self.faults:
+            for fault, damage in DAMAGE.items():
+                if self._strikes(fault, name):
+                    data = damage(self._random, data)
+                    faults.append(fault)
+        burst = _Burst(start, bytearray(data))
+        end = self._end(burst)
+        if len(self._bursts) < _MOST_WAITING:
+            self.record.note_reply(Sent(start, end, name, frame, tuple(faults)))
+            self._queue(self._collide(burst))
+        return end
+
+    def _collide(self, burst: _Burst) -> _Burst:
+        """Two drivers at once: where they differ, the receiver sees the low level."""
+        for other in tuple(self._bursts):
+            first, second = (other, burst) if other.start <= burst.start else (burst, other)
+            if other.is_echo or (first.start < second.start >= self._end(first)):
+                continue
+            offset = int((second.start - first.start) / (self.byte_seconds or 1))
+            shared = first.data[offset : offset + len(second.data)]
+            mixed = bytes(one & two for one, two in zip(shared, second.data, strict=False))
+            first.data[offset : offset + len(mixed)] = mixed + second.data[len(mixed) :]
+            self._bursts.remove(other)
+            burst = first
+        return burst
+
+    def _queue(self, burst: _Burst) -> None:
+        self._bursts.append(burst)
+        self._bursts.sort(key=lambda each: each.start)
+
+    def _strikes(self, fault: Fault, device: str | None = None) -> Plan | None:
+        plan = self.faults.get(fault)
+        if plan is None or (device and plan.device not in (None, device)):
+            return None
+        if self._random.random() >= plan.rate:
+            return None
+        if plan.times is not None:
+            plan.times -= 1
+            if plan.times <= 0:
+                self.faults.pop(fault, None)
+        return plan
+
+    def _end(self, burst: _Burst) -> float:
+        return burst.start + len(burst.data) * self.byte_seconds
+
+    def _piece_end(self, burst: _Burst) -> int:
+        return min(burst.delivered + (self.piece or len(burst.data)), len(burst.data))
+
+    def _piece_due(self, burst: _Burst) -> float:
+        return burst.start + self._piece_end(burst) * self.byte_seconds

@@ -1,0 +1,232 @@
+"""A bus behind a pty or a TCP port. Public methods are for threads other than the simulator's."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import struct
+import sys
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar, cast
+
+from gateway.config.site import SOCKET_SCHEME, Endpoint
+from gateway.simulator.bus import Bus
+from gateway.simulator.thread import SimulatorThread
+
+_T = TypeVar("_T")
+_PTY_PIECE = 4  # a UART hands its bytes over a few at a time
+_MOST_CONNECTIONS = 8
+_BUFFER_BYTES = 4096
+_LINGER_ZERO = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
+
+
+class Server(ABC):
+    def __init__(self, thread: SimulatorThread, bus: Bus) -> None:
+        self.bus = bus
+        self.lateness: deque[float] = deque(maxlen=1000)  # of our own latest timers, in seconds
+        self._thread = thread
+        self._loop = thread.loop
+        self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    @abstractmethod
+    def port(self) -> str:
+        """As a site file names it."""
+
+    def plug(self) -> None:
+        """Make the port appear, or work again. Raises OSError if it cannot be had."""
+        self._thread.run(self._plug())
+
+    def unplug(self) -> None:
+        """A pty vanishes; a device server resets its connections and refuses new ones."""
+        self.call(self._unplug)
+        self.call(self.bus.disconnect)
+
+    def call(self, change: Callable[[], _T]) -> _T:
+        """Do something to the bus between two of its steps."""
+
+        async def step() -> _T:
+            result = change()
+            self._schedule()
+            return result
+
+        return self._thread.run(step())
+
+    @abstractmethod
+    async def _plug(self) -> None: ...
+
+    @abstractmethod
+    def _unplug(self) -> None: ...
+
+    @abstractmethod
+    def _write(self, data: bytes) -> None: ...
+
+    def _hear(self, data: bytes) -> None:
+        self.bus.hear(data, self._loop.time(), self._thread.earliest_arrival)
+        self._schedule()
+
+    def _schedule(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        due = self.bus.due_at
+        if due is not None:
+            due = max(due, self._loop.time())
+        self._timer = None if due is None else self._loop.call_at(due, self._advance, due)
+
+    def _advance(self, due: float) -> None:
+        now = max(due, self._loop.time())  # a coarse clock may wake us early
+        self.lateness.append(now - due)
+        if data := self.bus.advance(now):
+            self._write(data)
+        self._timer = None
+        self._schedule()
+
+
+class PtyServer(Server):
+    """A serial port. Each `plug` makes a new pty behind the same symbolic link."""
+
+    def __init__(self, thread: SimulatorThread, bus: Bus, link: Path) -> None:
+        super().__init__(thread, bus)
+        bus.piece = bus.piece or _PTY_PIECE
+        self._link = link.absolute()
+        self._ends: tuple[int, int] | None = None
+
+    @property
+    def port(self) -> str:
+        return str(self._link)
+
+    async def _plug(self) -> None:
+        if sys.platform == "win32":
+            raise OSError("Windows has no ptys: use a TCP port")
+        import tty
+
+        if self._ends:
+            return
+        if self._link.is_symlink() and not self._link.exists():
+            self._link.unlink()  # left by a simulator that was killed
+        # We hold the host's end open too: else ours would fail whenever the host closed it.
+        ours, hosts = os.openpty()
+        try:
+            tty.setraw(hosts)
+            self._link.symlink_to(os.ttyname(hosts))
+        except OSError:
+            os.close(ours)
+            os.close(hosts)
+            raise
+        os.set_blocking(ours, False)
+        self._ends = (ours, hosts)
+        self._loop.add_reader(ours, self._read, ours)
+
+    def _unplug(self) -> None:
+        if self._ends:
+            self._link.unlink(missing_ok=True)
+            self._loop.remove_reader(self._ends[0])
+            for end in self._ends:
+                os.close(end)
+            self._ends = None
+
+    def _read(self, descriptor: int) -> None:
+        with contextlib.suppress(BlockingIOError):  # the host flushed what it had written
+            self._hear(os.read(descriptor, _BUFFER_BYTES))
+
+    def _write(self, data: bytes) -> None:
+        if self._ends:
+            with contextlib.suppress(BlockingIOError):  # nobody reads, so the bytes are lost
+                os.write(self._ends[0], data)
+
+
+class TcpServer(Server):
+    """A serial device server in raw TCP mode. Port 0 takes a free one."""
+
+    def __init__(self, thread: SimulatorThread, bus: Bus, listen: Endpoint) -> None:
+        super().__init__(thread, bus)
+        self.listen = listen
+        self.connection_count = 0  # ever accepted
+        self._listener: asyncio.Server | None = None
+        self._transports: set[asyncio.Transport] = set()
+        self._stalled: dict[asyncio.Transport, bytes] | None = None
+
+    @property
+    def port(self) -> str:
+        return f"{SOCKET_SCHEME}{self.listen}"
+
+    def reset(self) -> None:
+        """Reset the open connections, and go on accepting new ones."""
+        self.call(self._reset)
+
+    def go_silent(self) -> None:
+        """As a broken network: nothing passes, and nothing closes.
+
+        `plug` then delivers what the host wrote meanwhile, unless the host reset its connection.
+        """
+        self.call(self._go_silent)
+
+    async def _plug(self) -> None:
+        stalled, self._stalled = self._stalled, None
+        for data in (stalled or {}).values():
+            self._hear(data)
+        if self._listener is None:
+            self._listener = await self._loop.create_server(lambda: _Connection(self), *self.listen)
+            self.listen = self.listen._replace(port=self._listener.sockets[0].getsockname()[1])
+
+    def _unplug(self) -> None:
+        if self._listener:
+            self._listener.close()
+            self._listener = None
+        self._stalled = None
+        self._reset()
+
+    def _go_silent(self) -> None:
+        self._stalled = self._stalled or {}
+
+    def _reset(self) -> None:
+        for transport in tuple(self._transports):
+            with contextlib.suppress(OSError):
+                connection = transport.get_extra_info("socket")
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER_ZERO)
+            transport.abort()
+            self._lost(transport, was_reset=True)
+
+    def _accept(self, transport: asyncio.Transport) -> None:
+        if self._listener is None or len(self._transports) >= _MOST_CONNECTIONS:
+            transport.abort()
+        else:
+            self.connection_count += 1
+            self._transports.add(transport)
+
+    def _receive(self, transport: asyncio.Transport, data: bytes) -> None:
+        if self._stalled is None:
+            self._hear(data[:_BUFFER_BYTES])
+        elif transport in self._stalled or len(self._stalled) < _MOST_CONNECTIONS:
+            self._stalled[transport] = (self._stalled.get(transport, b"") + data)[:_BUFFER_BYTES]
+
+    def _lost(self, transport: asyncio.Transport, was_reset: bool) -> None:
+        if was_reset and self._stalled:
+            self._stalled.pop(transport, None)
+        if self._transports == {transport}:
+            self.bus.disconnect()
+        self._transports.discard(transport)
+
+    def _write(self, data: bytes) -> None:
+        if self._stalled is None:
+            for transport in self._transports:
+                if transport.get_write_buffer_size() < _BUFFER_BYTES:
+                    transport.write(data)
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, server: TcpServer) -> None:
+        self._server = server
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._server._accept(self._transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._server._receive(self._transport, data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._server._lost(self._transport, was_reset=exc is not None)
