@@ -1,0 +1,1 @@
+"""The OPC UA front, which runs in a child process."""

@@ -1,0 +1,179 @@
+"""Which client certificates may open a secure channel."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import Enum, StrEnum
+from pathlib import Path
+
+from cryptography import x509
+
+from gateway.opcua.security.files import (
+    PkiFolder,
+    Signature,
+    StoreError,
+    files_in,
+    remove_file,
+    signature_of,
+)
+from gateway.opcua.security.x509 import (
+    common_name,
+    der,
+    has_usable_key,
+    is_issued_by,
+    is_list_of,
+    may_issue,
+    read_chain,
+    read_revocation_list,
+    thumbprint,
+)
+
+MAX_REJECTED = 100
+_MAX_REJECTED_BYTES = 16_384
+_MIN_PREFIX = 8
+
+
+class Shelf(StrEnum):
+    """The folders under `pki`."""
+
+    TRUSTED = "trusted"  # each stands for itself alone, even if it says that it is a CA
+    AUTHORITIES = "authorities"
+    REJECTED = "rejected"
+
+
+class Distrust(Enum):
+    UNKNOWN = "is not trusted"
+    REVOKED = "has been revoked by its CA"
+    OUT_OF_DATE = "or its CA's has expired or is not yet valid by this computer's clock"
+    WEAK = "has no RSA key of 2048 to 4096 bits"
+
+
+@dataclass(frozen=True)
+class Entry:
+    shelf: Shelf
+    path: Path
+    certificate: x509.Certificate
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The store's content at one moment."""
+
+    trusted: frozenset[x509.Certificate] = frozenset()
+    authorities: tuple[x509.Certificate, ...] = ()
+    revocations: dict[x509.Certificate, list[x509.CertificateRevocationList]] = field(
+        default_factory=dict
+    )
+
+    def objection(self, chain: list[x509.Certificate], now: datetime) -> Distrust | None:
+        """`chain` is what the client sent: its own certificate, then any of its issuers."""
+        if not has_usable_key(chain[0]):
+            return Distrust.WEAK
+        path = self._path(chain, now)
+        if path[0] not in self.trusted and not any(each in self.authorities for each in path[1:]):
+            return Distrust.UNKNOWN
+        for certificate, issuer in zip(path, path[1:], strict=False):
+            for revoked in self.revocations.get(issuer, ()):
+                serial = certificate.serial_number
+                if revoked.get_revoked_certificate_by_serial_number(serial) is not None:
+                    return Distrust.REVOKED
+        return None if all(_in_date(each, now) for each in path) else Distrust.OUT_OF_DATE
+
+    def _path(self, chain: list[x509.Certificate], now: datetime) -> list[x509.Certificate]:
+        path = chain[:1]
+        # A renewed CA may stand beside its expired self.
+        candidates = [*sorted(self.authorities, key=lambda ca: not _in_date(ca, now)), *chain[1:]]
+        while not is_issued_by(path[-1], path[-1]):
+            for each in candidates:
+                if each not in path and may_issue(each, len(path) - 1):
+                    if is_issued_by(path[-1], each):
+                        path.append(each)
+                        break
+            else:
+                break
+        return path
+
+
+def _in_date(certificate: x509.Certificate, now: datetime) -> bool:
+    return certificate.not_valid_before_utc <= now <= certificate.not_valid_after_utc
+
+
+class TrustStore:
+    def __init__(self, state_dir: Path) -> None:
+        self._pki = PkiFolder(state_dir)
+        self._lists = self._pki.path / "crl"
+
+    def signature(self) -> Signature:
+        folders = (self._pki.path / Shelf.TRUSTED, self._pki.path / Shelf.AUTHORITIES, self._lists)
+        return signature_of([path for folder in folders for path in files_in(folder)])
+
+    def load(self) -> tuple[Trust, list[str]]:
+        """With what is wrong in the store. A damaged file never widens the trust."""
+        problems: list[str] = []
+        trusted = [each.certificate for each in self.entries(Shelf.TRUSTED, problems)]
+        authorities = [each.certificate for each in self.entries(Shelf.AUTHORITIES, problems)]
+        try:
+            lists = [read_revocation_list(path) for path in files_in(self._lists)]
+        except StoreError as error:
+            problems.append(f"{error}; no CA is trusted until it is replaced or removed")
+            return Trust(frozenset(trusted)), problems
+        revocations = {ca: [each for each in lists if is_list_of(each, ca)] for ca in authorities}
+        return Trust(frozenset(trusted), tuple(authorities), revocations), problems
+
+    def entries(self, shelf: Shelf, problems: list[str] | None = None) -> list[Entry]:
+        self._pki.check_version()
+        found = []
+        for path in files_in(self._pki.path / shelf):
+            try:
+                found.append(Entry(shelf, path, read_chain(path)[0]))
+            except StoreError as error:
+                if problems is not None:
+                    problems.append(str(error))
+        return found
+
+    def find(self, typed: str) -> list[Entry]:
+        """Every copy of the one certificate whose thumbprint begins so."""
+        prefix = "".join(typed.split()).replace(":", "").lower()
+        if len(prefix) < _MIN_PREFIX:
+            raise StoreError(f"give a file, or at least {_MIN_PREFIX} characters of a thumbprint")
+        entries = [each for shelf in Shelf for each in self.entries(shelf)]
+        found = [each for each in entries if thumbprint(each.certificate).startswith(prefix)]
+        if not found:
+            raise StoreError(f"no file or thumbprint is {typed}; `certs list` shows thumbprints")
+        if len({each.certificate for each in found}) > 1:
+            raise StoreError(f"several thumbprints begin with {typed}; give more of it")
+        return found
+
+    def trust(self, certificate: x509.Certificate) -> None:
+        if not has_usable_key(certificate):
+            raise StoreError(f"the certificate of {common_name(certificate)} {Distrust.WEAK.value}")
+        self._pki.write(self._path(Shelf.TRUSTED, certificate), der(certificate))
+        remove_file(self._path(Shelf.REJECTED, certificate))
+
+    def trust_authority(self, certificate: x509.Certificate) -> None:
+        self._pki.write(self._path(Shelf.AUTHORITIES, certificate), der(certificate))
+
+    def set_revocation_list(
+        self, authority: x509.Certificate, revoked: x509.CertificateRevocationList
+    ) -> None:
+        self._pki.write(self._list_path(authority), der(revoked))
+
+    def remove(self, entry: Entry) -> None:
+        remove_file(entry.path)
+        if entry.shelf is Shelf.AUTHORITIES:
+            remove_file(self._list_path(entry.certificate))
+
+    def keep_rejected(self, certificate: x509.Certificate) -> None:
+        """The newest are kept, so that a person can trust one."""
+        path, content = self._path(Shelf.REJECTED, certificate), der(certificate)
+        if len(content) > _MAX_REJECTED_BYTES or signature_of([path]):
+            return
+        by_age = sorted(signature_of(files_in(path.parent)), key=lambda each: -each[-1])
+        for name, *_ in by_age[MAX_REJECTED - 1 :]:
+            remove_file(Path(name))
+        self._pki.write(path, content)
+
+    def _path(self, shelf: Shelf, certificate: x509.Certificate) -> Path:
+        return self._pki.path / shelf / f"{thumbprint(certificate)}.der"
+
+    def _list_path(self, authority: x509.Certificate) -> Path:
+        return self._lists / f"{thumbprint(authority)}.crl"

@@ -1,0 +1,117 @@
+"""Reading certificates and revocation lists, as files hold them and as clients send them."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from gateway.logs import printable
+from gateway.opcua.security.files import StoreError, read_file
+
+_MAX_CHAIN = 8
+_KEY_BITS = range(2048, 4097)
+_PEM_MARK = b"-----BEGIN"
+_DAMAGE = (
+    ValueError,
+    TypeError,
+    UnsupportedAlgorithm,
+    x509.InvalidVersion,
+    x509.DuplicateExtension,
+    x509.UnsupportedGeneralNameType,
+)
+
+
+def parse_chain(content: bytes) -> list[x509.Certificate]:
+    """One certificate and then its issuers, in DER or PEM. Raises ValueError."""
+    try:
+        if content[:1] != b"\x30" and _PEM_MARK in content:
+            chain = x509.load_pem_x509_certificates(content)
+        else:
+            chain = [x509.load_der_x509_certificate(each) for each in _split_der(content)]
+        for each in chain:  # these are parsed on first use, which must not fail later
+            _ = each.subject, each.issuer, each.extensions, each.public_key()
+    except _DAMAGE as error:
+        raise ValueError(str(error)) from error
+    if not chain:
+        raise ValueError("no certificate")
+    return chain
+
+
+def _split_der(content: bytes) -> list[bytes]:
+    parts: list[bytes] = []
+    while len(content) > 4 and len(parts) < _MAX_CHAIN:
+        length_bytes = content[1] & 0x7F
+        end = 2 + length_bytes + int.from_bytes(content[2 : 2 + length_bytes])
+        parts.append(content[:end])
+        content = content[end:]
+    return parts
+
+
+def read_chain(path: Path) -> list[x509.Certificate]:
+    try:
+        return parse_chain(read_file(path))
+    except ValueError as error:
+        raise StoreError(f"{path} holds no certificate in DER or PEM form") from error
+
+
+def read_revocation_list(path: Path) -> x509.CertificateRevocationList:
+    content = read_file(path)
+    try:
+        return (x509.load_pem_x509_crl if _PEM_MARK in content else x509.load_der_x509_crl)(content)
+    except _DAMAGE as error:
+        raise StoreError(f"{path} holds no revocation list in DER or PEM form") from error
+
+
+def der(item: x509.Certificate | x509.CertificateRevocationList) -> bytes:
+    return item.public_bytes(Encoding.DER)
+
+
+def thumbprint(certificate: x509.Certificate) -> str:
+    """As OPC UA clients show it. It names a certificate; trust compares the whole of it."""
+    return certificate.fingerprint(hashes.SHA1()).hex()
+
+
+def common_name(certificate: x509.Certificate) -> str:
+    names = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
+    return printable(str(names[0].value if names else certificate.subject.rfc4514_string())[:80])
+
+
+def alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+    with suppress(x509.ExtensionNotFound):
+        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return x509.SubjectAlternativeName([])
+
+
+def application_uris(certificate: x509.Certificate) -> list[str]:
+    return alternative_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)
+
+
+def has_usable_key(certificate: x509.Certificate) -> bool:
+    """All three of our security policies ask for the same."""
+    key = certificate.public_key()
+    return isinstance(key, rsa.RSAPublicKey) and key.key_size in _KEY_BITS
+
+
+def may_issue(certificate: x509.Certificate, authorities_below: int = 0) -> bool:
+    with suppress(x509.ExtensionNotFound):
+        rule = certificate.extensions.get_extension_for_class(x509.BasicConstraints).value
+        return rule.ca and (rule.path_length is None or authorities_below <= rule.path_length)
+    return False
+
+
+def is_issued_by(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
+    with suppress(InvalidSignature, *_DAMAGE):
+        certificate.verify_directly_issued_by(issuer)
+        return True
+    return False
+
+
+def is_list_of(revoked: x509.CertificateRevocationList, authority: x509.Certificate) -> bool:
+    with suppress(*_DAMAGE):
+        key = authority.public_key()
+        return revoked.issuer == authority.subject and revoked.is_signature_valid(key)  # type: ignore[arg-type]
+    return False
