@@ -7,6 +7,7 @@ bytes and any quantity, so the shape of each request is checked here.
 
 import struct
 from collections.abc import Mapping
+from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -90,7 +91,7 @@ def decode_request(pdu: bytes) -> Request | None:
         return None
     try:
         return _DECODERS[function](function, body)
-    except (struct.error, ValueError):
+    except struct.error:
         return Request(function)
 
 
@@ -121,14 +122,15 @@ def _decode_write_multiple(function: Function, body: bytes) -> Request:
 
 def _decode_read_write(function: Function, body: bytes) -> Request:
     message = messages.ReadWriteMultipleRegistersRequest()
-    message.x_decode(body)
+    with suppress(ValueError):  # it gives up at a bad quantity, but we must still see the values
+        message.x_decode(body)
     well_formed = (
         1 <= message.read_count <= MOST_READ
         and 1 <= message.write_count <= _MOST_WRITTEN_WITH_READ
         and message.write_byte_count == 2 * message.write_count == len(body) - 9
     )
     read = range(message.read_address, message.read_address + message.read_count)
-    values = tuple(message.write_registers)
+    values = struct.unpack_from(f">{(len(body) - 9) // 2}H", body, 9)
     return Request(function, well_formed, read, message.write_address, values)
 
 

@@ -2,8 +2,8 @@
 
 from gateway.bridge.api import FrontApi
 from gateway.bridge.snapshot import Snapshot
+from gateway.config import words
 from gateway.config.mapping import Register
-from gateway.modbus import codec
 from gateway.modbus.pdu import ExceptionCode, ModbusError
 from gateway.modbus.units import Member, Unit
 
@@ -13,7 +13,7 @@ def shown(
 ) -> bytes:
     if on_stale == "zero" and not snapshot.state.quality.online and register.from_device:
         return bytes(2 * register.type.width)
-    return codec.encode(register, member.mapping.word_order, snapshot, now)
+    return words.encode(register, member.mapping.word_order, lambda name: snapshot.read(name, now))
 
 
 def read_registers(bridge: FrontApi, unit: Unit, span: range, on_stale: str, now: float) -> bytes:

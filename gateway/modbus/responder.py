@@ -81,7 +81,7 @@ class Responder:
         try:
             if not client.may_write:
                 raise ModbusError(
-                    ExceptionCode.ILLEGAL_FUNCTION, "its address is not in allow_write"
+                    ExceptionCode.ILLEGAL_FUNCTION, "the client is not in allow_write"
                 )
             self._checked(request, unit_id)
             if flaw:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.bridge.api import Write
+from gateway.config import words
 from gateway.config.mapping import PointMap, Register
 from gateway.config.site import Device, Line, Site
-from gateway.modbus import codec
 
 GATEWAY_UNITS = (0, 255)  # what clients send when they mean "the server at this IP address"
 
@@ -62,17 +62,17 @@ class Unit:
         flaws = dict.fromkeys(span, "is not mapped")
         writes = []
         for member, register, address in self.covered(span):
-            words = range(address, address + register.type.width)
+            own = range(address, address + register.type.width)
             if not register.writable or register.point is None:
-                flaws.update((word, "is read-only") for word in words if word in span)
-            elif words[0] not in span or words[-1] not in span:
+                flaws.update((word, "is read-only") for word in own if word in span)
+            elif own[0] not in span or own[-1] not in span:
                 flaws[max(address, start)] = "is half of a 32-bit value"
             else:
-                for word in words:
+                for word in own:
                     del flaws[word]
                 if register.point.name != "reserved":
-                    raw = data[2 * (words.start - start) : 2 * (words.stop - start)]
-                    value = codec.decode(register, member.mapping.word_order, raw)
+                    raw = data[2 * (own.start - start) : 2 * (own.stop - start)]
+                    value = words.decode(register, member.mapping.word_order, raw)
                     writes.append(
                         Write(member.name, register.point.name, value, (self.id, address))
                     )

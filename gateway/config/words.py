@@ -2,9 +2,10 @@
 
 import math
 import struct
+from collections.abc import Callable
 
-from gateway.bridge.snapshot import Snapshot
 from gateway.config.mapping import Register, RegisterType
+from gateway.points import Value
 
 _LARGEST_FLOAT32 = 3.4028234663852886e38
 _NUMBERS: dict[RegisterType, tuple[struct.Struct, float, float]] = {
@@ -16,13 +17,13 @@ _NUMBERS: dict[RegisterType, tuple[struct.Struct, float, float]] = {
 }
 
 
-def encode(register: Register, word_order: str, snapshot: Snapshot, now: float) -> bytes:
-    """The last known value, saturated to the register's type. One never seen is zero."""
+def encode(register: Register, word_order: str, read: Callable[[str], Value | None]) -> bytes:
+    """The value that `read` gives, saturated to the register's type. None is zero."""
     if register.point is None:
         bits = enumerate(register.bits)
-        word = sum(1 << bit for bit, point in bits if snapshot.read(point.name, now))
+        word = sum(1 << bit for bit, point in bits if read(point.name))
         return word.to_bytes(2)
-    value = snapshot.read(register.point.name, now)
+    value = read(register.point.name)
     if not value:
         return bytes(2 * register.type.width)
     if isinstance(value, str):

@@ -1,0 +1,187 @@
+"""The Modbus front over a bridge that shows what it is told to, and notes what it is asked."""
+
+import math
+import struct
+from dataclasses import replace
+from pathlib import Path
+
+from gateway.bridge.api import Client, Verdict
+from gateway.bridge.snapshot import Snapshot, State
+from gateway.config.mapping import PointMap, Register, RegisterType
+from gateway.config.site import Device, Endpoint, Line, ModbusSettings, Site
+from gateway.modbus.connection import Connection
+from gateway.modbus.responder import Responder
+from gateway.points import Quality, points_of
+from gateway.protocol.models import find_model
+from tests.support.modbus import ModbusException, frame, read_pdu, write_pdu
+
+BAR = find_model("SIB5S-C")
+PHOTO = find_model("SXC-154NH", 1)
+BAR_VALUES = {"running": True, "duty": 50.2, "frequency": 250, "pulse_width": 5, "alarm": 0}
+
+
+def register(address, name, type="uint16", scale=1, rw=False, model=BAR):
+    points = points_of(model)
+    if isinstance(name, list):
+        return Register(address, None, tuple(points[each] for each in name))
+    writable = rw or name in ("command", "reserved")
+    return Register(address, points[name], (), RegisterType(type), scale, writable)
+
+
+def mapping(*registers, word_order="big"):
+    return PointMap("test", registers, word_order=word_order)
+
+
+QUALITY, HEARTBEAT, AGE, OWN_BITS, MIXED_BITS, RUNNING, GAP = range(7)
+COMMAND, RESERVED, DUTY, FLOAT_DUTY, SIZE = 10, 11, 12, 13, 15
+BAR_MAP = mapping(
+    register(QUALITY, "quality"),
+    register(HEARTBEAT, "heartbeat"),
+    register(AGE, "age"),
+    register(OWN_BITS, ["reserved", "online"]),
+    register(MIXED_BITS, ["online", "reserved", "running"]),
+    register(RUNNING, "running"),
+    register(COMMAND, "command"),
+    register(RESERVED, "reserved"),
+    register(DUTY, "duty", scale=10, rw=True),
+    register(FLOAT_DUTY, "duty", "float32", rw=True),
+)
+
+
+def device(name="bar", unit=1, mapping=BAR_MAP, offset=0, model=BAR):
+    return Device(name, "bay", model, 1, unit, True, mapping, offset)
+
+
+def site(*devices, line=None, **settings):
+    line = replace(line or Line("bay", "none"), devices=devices or (device(),))
+    modbus = ModbusSettings(**{"listen": Endpoint("127.0.0.1", 0), **settings})
+    return Site(Path("site.toml"), Path("state"), (line,), modbus)
+
+
+def state(quality=Quality.GOOD, **values):
+    return State(quality, {"quality": int(quality), "online": quality.online}, values)
+
+
+class StubBridge:
+    def __init__(self):
+        self.now = 100.0
+        self.verdict = Verdict.ACCEPTED
+        self.clients = []
+        self.written = []
+        self.received_at = []
+        self.rejected = []
+        self.events = []
+        self.snapshots_taken = 0
+        self.snapshots = {}
+        self._listeners = []
+
+    def publish(self, name, snapshot):
+        self.snapshots[name] = snapshot
+        for listener in self._listeners:
+            listener(name)
+
+    def show(self, name="bar", quality=Quality.GOOD, **values):
+        self.publish(name, Snapshot(state(quality, **values)))
+
+    def snapshot(self, name):
+        """Offline once `fresh_until` has come, and no listener hears of that."""
+        self.snapshots_taken += 1
+        found = self.snapshots.setdefault(name, Snapshot(state(**BAR_VALUES)))
+        if self.now >= found.fresh_until:
+            found = found._replace(state=found.state.unreachable(0), fresh_until=math.inf)
+            self.snapshots[name] = found
+        return found
+
+    def watch(self, listener):
+        self._listeners.append(listener)
+
+    def connect(self, client):
+        self.clients.append(client)
+
+    def disconnect(self, client):
+        self.clients.remove(client)
+
+    def write_block(self, client, writes, received_at):
+        self.written += writes
+        self.received_at.append(received_at)
+        return self.verdict
+
+    def remember_rejected(self, client, writes):
+        self.rejected += writes
+
+    def record(self, event):
+        self.events.append(event)
+
+
+class Rig:
+    """Requests and replies with no socket, on the stub's clock."""
+
+    def __init__(self, *devices, on_stale="exception", line=None):
+        self.bridge = StubBridge()
+        self.client = Client("modbus", "10.0.0.1")
+        self.responder = Responder(site(*devices, line=line), on_stale, self.bridge)
+
+    def general(self, request):
+        now = self.bridge.now
+        return self.responder.answer(request, self.client, now, now).frame
+
+    def packed(self, request):
+        return self.responder.packed.answer(request, self.bridge.now)
+
+    def request(self, pdu, unit=1):
+        """The reply's PDU. The fast path must give the same, if it gives any."""
+        request = frame(pdu, unit, 0x1234)
+        fast, reply = self.packed(request), self.general(request)
+        assert fast in (None, reply)
+        assert reply == frame(reply[7:], unit, 0x1234)
+        assert reply[7] | 0x80 == pdu[0] | 0x80
+        return reply[7:]
+
+    def exception_code(self, pdu, unit=1):
+        reply = self.request(pdu, unit)
+        return reply[1] if reply[0] & 0x80 else 0
+
+    def read(self, address, count=1, unit=1):
+        reply = self.request(read_pdu(address, count), unit)
+        if reply[0] & 0x80:
+            raise ModbusException(reply[1])
+        return list(struct.unpack(f">{count}H", reply[2:]))
+
+    def write(self, address, values, unit=1):
+        return self.exception_code(write_pdu(address, values), unit)
+
+
+class Wire:
+    """Transport and host of one Connection, for what a real socket cannot do on cue."""
+
+    def __init__(self, responder):
+        self.sent = bytearray()
+        self.reading = True
+        self.closed = False
+        self.connection = Connection(self, responder)
+        self.connection.connection_made(self)
+
+    def admit(self, connection):
+        connection.client.may_write = True
+        return True
+
+    def report_garbage(self, connection, reason):
+        self.garbage = reason
+
+    def set_write_buffer_limits(self, high):
+        self.high_water = high
+
+    def write(self, data):
+        self.sent += data
+
+    def pause_reading(self):
+        self.reading = False
+
+    def resume_reading(self):
+        self.reading = True
+
+    def is_closing(self):
+        return self.closed
+
+    def close(self):
+        self.closed = True
