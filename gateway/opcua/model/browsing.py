@@ -1,0 +1,154 @@
+"""Browse and TranslateBrowsePathsToNodeIds, over our nodes and the standard's."""
+
+from collections.abc import Iterator, Sequence
+
+from asyncua import ua
+from asyncua.ua import AttributeIds, BrowseDirection, BrowseResultMask, StatusCodes
+from asyncua.ua import ObjectIds as Ids
+
+from gateway.opcua.model.library import StandardNodes
+from gateway.opcua.model.parts import Reference, standard_id
+from gateway.opcua.model.samples import NULL, status_code
+from gateway.opcua.model.space import Space
+
+MAX_PATH_ELEMENTS = 64
+_WHOLE_PATH = ua.Index(0xFFFF_FFFF)
+_UNASKED = {
+    BrowseResultMask.ReferenceTypeId: ("ReferenceTypeId", ua.NodeId()),
+    BrowseResultMask.IsForward: ("IsForward", False),
+    BrowseResultMask.NodeClass: ("NodeClass", ua.NodeClass.Unspecified),
+    BrowseResultMask.BrowseName: ("BrowseName", ua.QualifiedName()),
+    BrowseResultMask.DisplayName: ("DisplayName", ua.LocalizedText()),
+    BrowseResultMask.TypeDefinition: ("TypeDefinition", ua.ExpandedNodeId()),
+}
+
+
+class Browser:
+    def __init__(self, space: Space, standard: StandardNodes) -> None:
+        self._space = space
+        self._standard = standard
+        self._subtypes: dict[ua.NodeId, set[int]] = {}
+        self._collect_subtypes(Ids.References)
+
+    def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
+        """Every reference at once: paging is left to the caller."""
+        return [self._browse(asked) for asked in params.NodesToBrowse]
+
+    def translate_browsepaths_to_nodeids(
+        self, paths: Sequence[ua.BrowsePath] | None
+    ) -> list[ua.BrowsePathResult]:
+        return [self._translate(path) for path in paths or ()]
+
+    def _browse(self, asked: ua.BrowseDescription) -> ua.BrowseResult:
+        if not self._exists(asked.NodeId):
+            return _failed(StatusCodes.BadNodeIdUnknown)
+        if asked.BrowseDirection == BrowseDirection.Invalid:
+            return _failed(StatusCodes.BadBrowseDirectionInvalid)
+        types = self._types(asked.ReferenceTypeId, asked.IncludeSubtypes)
+        if not types:
+            return _failed(StatusCodes.BadReferenceTypeIdInvalid)
+        unwanted = {BrowseDirection.Forward: False, BrowseDirection.Inverse: True}
+        found = [
+            self._describe(reference)
+            for reference in self._references(asked.NodeId)
+            if reference.type in types and reference.forward != unwanted.get(asked.BrowseDirection)
+        ]
+        if asked.NodeClassMask:
+            found = [each for each in found if each.NodeClass & asked.NodeClassMask]
+        for bit, (name, empty) in _UNASKED.items():
+            for each in found if not asked.ResultMask & bit else ():
+                setattr(each, name, empty)
+        return ua.BrowseResult(References=found)
+
+    def _translate(self, path: ua.BrowsePath) -> ua.BrowsePathResult:
+        elements = path.RelativePath.Elements or []
+        status, reached = StatusCodes.Good, [path.StartingNode]
+        if not self._exists(path.StartingNode):
+            status = StatusCodes.BadNodeIdUnknown
+        elif not elements:
+            status = StatusCodes.BadNothingToDo
+        elif len(elements) > MAX_PATH_ELEMENTS:
+            status = StatusCodes.BadQueryTooComplex
+        elif not all(element.TargetName.Name for element in elements):
+            status = StatusCodes.BadBrowseNameInvalid
+        if status != StatusCodes.Good:
+            return ua.BrowsePathResult(status_code(status))
+        for element in elements:
+            reached = self._step(reached, element)
+        targets = [ua.BrowsePathTarget(each, _WHOLE_PATH) for each in reached]  # type: ignore[arg-type]
+        return ua.BrowsePathResult(
+            status_code(StatusCodes.Good if targets else StatusCodes.BadNoMatch), targets
+        )
+
+    def _step(self, starts: list[ua.NodeId], element: ua.RelativePathElement) -> list[ua.NodeId]:
+        types = self._types(element.ReferenceTypeId, element.IncludeSubtypes)
+        reached = (
+            reference.target
+            for start in starts
+            for reference in self._references(start)
+            if reference.type in types
+            and reference.forward != element.IsInverse
+            and self._browse_name(reference.target) == element.TargetName
+        )
+        return list(dict.fromkeys(reached))
+
+    def _exists(self, node_id: ua.NodeId) -> bool:
+        return node_id in self._standard or self._space.find(node_id) is not None
+
+    def _references(self, node_id: ua.NodeId) -> Iterator[Reference]:
+        node = self._space.find(node_id)
+        if node is not None:
+            yield from self._space.references(node)
+            return
+        for each in self._standard.references(node_id):
+            yield Reference(each.ReferenceTypeId.Identifier, each.IsForward, each.NodeId)  # type: ignore[arg-type]
+        yield from self._space.links(node_id)
+
+    def _browse_name(self, node_id: ua.NodeId) -> ua.QualifiedName:
+        node = self._space.find(node_id)
+        name = node.browse_name if node else self._standard_value(node_id, AttributeIds.BrowseName)
+        return name if isinstance(name, ua.QualifiedName) else ua.QualifiedName()
+
+    def _describe(self, reference: Reference) -> ua.ReferenceDescription:
+        target, node = reference.target, self._space.find(reference.target)
+        if node is not None:
+            node_class, definition = node.part.node_class, node.part.type_definition
+        else:
+            node_class = self._standard_value(target, AttributeIds.NodeClass) or 0  # type: ignore[assignment]
+            definitions = (
+                each.NodeId
+                for each in self._standard.references(target)
+                if each.IsForward and each.ReferenceTypeId.Identifier == Ids.HasTypeDefinition
+            )
+            definition = next(definitions, None)
+        name = self._browse_name(target)
+        return ua.ReferenceDescription(
+            standard_id(reference.type),
+            reference.forward,
+            target,  # type: ignore[arg-type]
+            name,
+            ua.LocalizedText(name.Name),
+            ua.NodeClass(node_class),
+            definition or ua.ExpandedNodeId(),  # type: ignore[arg-type]
+        )
+
+    def _standard_value(self, node_id: ua.NodeId, attribute: int) -> object:
+        return (self._standard.read(node_id, attribute).Value or NULL).Value
+
+    def _types(self, asked: ua.NodeId, with_subtypes: bool) -> set[int]:
+        """Empty if `asked` is no reference type."""
+        if asked.is_null():
+            return self._subtypes[standard_id(Ids.References)]
+        family = self._subtypes.get(asked, set())
+        return family if with_subtypes else {each for each in family if each == asked.Identifier}
+
+    def _collect_subtypes(self, number: int) -> set[int]:
+        family = self._subtypes[standard_id(number)] = {number}
+        for reference in self._references(standard_id(number)):
+            if reference.forward and reference.type == Ids.HasSubtype:
+                family |= self._collect_subtypes(reference.target.Identifier)  # type: ignore[arg-type]
+        return family
+
+
+def _failed(status: int) -> ua.BrowseResult:
+    return ua.BrowseResult(status_code(status))

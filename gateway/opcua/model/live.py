@@ -1,0 +1,149 @@
+"""The site as it is now: follows the link, and gives the value of any of our variables."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from asyncua import ua
+from asyncua.ua import StatusCodes
+
+from gateway.config.site import Device, Site
+from gateway.link.api import ChildApi
+from gateway.opcua.model.alarm_board import DeviceAlarms
+from gateway.opcua.model.conditions import Condition
+from gateway.opcua.model.parts import AlarmField, Path, PointText, PointValue, localized
+from gateway.opcua.model.samples import NULL, data_value, is_bad, refusal
+from gateway.opcua.model.space import Node, Owner, Space
+from gateway.opcua.model.subject import Subject
+from gateway.opcua.model.variables import state_text
+
+_READABLE_WHILE_DISABLED = {"EventId", "EventType", "SourceNode", "SourceName", "Time"}
+_FOLLOWING_THE_DEVICE = {"ActiveState", "Retain", "Message"}
+
+
+class Follower(Protocol):
+    def changed(self, name: str, points: Iterable[str]) -> None:
+        """Any node of this device or line may have changed, come or gone. These points did."""
+
+    def announce(self, event: Condition) -> None: ...
+
+
+class LiveSite:
+    def __init__(self, link: ChildApi) -> None:
+        self.space = Space(link.site)
+        self.subjects: dict[str, Subject] = {}
+        self.alarms: dict[str, DeviceAlarms] = {}
+        self.followers: list[Follower] = []
+        self.on_reply: dict[str, Callable[[str], None]] = {}  # for snapshots with no new state
+        self._link = link
+        self._alive = link.alive
+        self._loaded_time = time.time()
+
+    def start(self) -> None:
+        self._link.watch(self._take_snapshots)
+        self._link.watch_site(self._take_site)
+        self._match_owners()
+
+    def value_of(self, wanted: ua.NodeId) -> ua.DataValue:
+        node = self.space.find(wanted)
+        if node is None:
+            return refusal(StatusCodes.BadNodeIdUnknown)
+        if node.part.node_class is not ua.NodeClass.Variable:
+            return refusal(StatusCodes.BadAttributeIdInvalid)
+        return self.value(node)
+
+    def value(self, node: Node) -> ua.DataValue:
+        source, name = node.part.source, node.owner.name
+        if isinstance(source, PointValue):
+            return self.subjects[name].value(source.point)
+        if isinstance(source, PointText):
+            code, status, stamp = self.subjects[name].samples[source.point.name]
+            words = NULL if code is None else localized(state_text(source.point, int(code)))
+            return data_value(words, status, stamp)
+        if isinstance(source, AlarmField):
+            return _field_value(self.alarms[name].condition(source.alarm), source.field)
+        return data_value(node.fixed_value or NULL, StatusCodes.Good, self._loaded_time)
+
+    def tell(self, name: str, points: Iterable[str] = ()) -> None:
+        for follower in self.followers:
+            follower.changed(name, points)
+
+    def _announce(self, event: Condition) -> None:
+        for follower in self.followers:
+            follower.announce(event)
+
+    def _take_snapshots(self, names: Iterable[str]) -> None:
+        alive, snapshots = self._link.alive, self._link.snapshots
+        if alive != self._alive:
+            self._alive, names = alive, self.subjects
+        for name in names:
+            subject, snapshot = self.subjects.get(name), snapshots.get(name)
+            if subject is None or snapshot is None:  # a reload is under way, and will tell
+                continue
+            if snapshot.state is not subject.snapshot.state or alive != subject.alive:
+                self._follow(name, subject.update(snapshot, alive))
+                continue
+            subject.snapshot = snapshot
+            if name in self.on_reply:
+                self.on_reply[name](name)
+
+    def _follow(self, name: str, points: Iterable[str]) -> None:
+        if name in self.alarms:
+            self.alarms[name].evaluate()
+        self.tell(name, points)
+
+    def _take_site(self, old: Site, new: Site) -> None:
+        self.space.arrange(new)
+        self._loaded_time = time.time()
+        self._match_owners()
+
+    def _match_owners(self) -> None:
+        owners = self.space.owners
+        gone = {name: self.subjects.pop(name) for name in list(self.subjects) if name not in owners}
+        for name, alarms in list(self.alarms.items()):
+            if name in gone or not _same_device(alarms.device, owners[name].config):
+                del self.alarms[name]
+                alarms.withdraw("Device was removed or replaced")
+        # First all the state, then the news: a follower may read any node.
+        changes = {name: list(subject.samples) for name, subject in gone.items()}
+        changes |= {name: self._adopt(owner) for name, owner in owners.items() if owner.config}
+        for name, points in changes.items():
+            self._follow(name, points)
+
+    def _adopt(self, owner: Owner) -> list[str]:
+        name, template, config = owner
+        assert config is not None
+        snapshot, alive = self._link.snapshots[name], self._link.alive
+        subject = self.subjects.get(name)
+        if subject is None or type(subject.config) is not type(config):
+            before = list(subject.samples) if subject else []
+            subject = self.subjects[name] = Subject(config, snapshot, alive)
+            points = list(subject.samples)
+        else:
+            before, subject.config = list(subject.samples), config
+            points = subject.update(snapshot, alive)
+        if isinstance(config, Device):
+            if name not in self.alarms:
+                self.alarms[name] = DeviceAlarms(config, template, subject, self._announce)
+            self.alarms[name].device, self.alarms[name].template = config, template
+        return points + [point for point in before if point not in subject.samples]
+
+
+def _same_device(old: Device, new: object) -> bool:
+    place = (old.model, old.line, old.address)
+    return isinstance(new, Device) and (new.model, new.line, new.address) == place
+
+
+def _field_value(condition: Condition, field: Path) -> ua.DataValue:
+    status = StatusCodes.Good
+    if not condition.enabled:
+        if field[0] != "EnabledState" and field[0] not in _READABLE_WHILE_DISABLED:
+            return data_value(NULL, StatusCodes.BadConditionDisabled, condition.time)
+    elif field[0] in _FOLLOWING_THE_DEVICE:
+        # A client that reads only this node must not take an old state for a fresh one.
+        status = condition.quality
+        if is_bad(status) and condition.active_time is None:
+            return data_value(NULL, status, condition.time)
+        if is_bad(status):
+            status = StatusCodes.UncertainNoCommunicationLastUsableValue
+    return data_value(condition.field(field) or NULL, status, condition.time)

@@ -1,0 +1,120 @@
+"""Our ObjectTypes, derived from what the models have in common, and the nodes that all share."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from asyncua import ua
+from asyncua.ua import ObjectIds as Ids
+
+from gateway.opcua.model.alarms import BASE_ALARM_TYPE, AlarmKind
+from gateway.opcua.model.parts import (
+    Part,
+    Reference,
+    Template,
+    property_,
+    standard_id,
+    type_id,
+)
+from gateway.opcua.model.templates import LINE_TYPE, device_parts, line_parts, type_name
+from gateway.protocol.models import MODELS, Kind
+
+IONIZER_TYPE = "IonizerType"
+HISTORY_CONFIGURATION = "Shared/HA Configuration"
+
+
+class ObjectType(NamedTuple):
+    name: str
+    supertype: ua.NodeId
+    template: Template
+
+
+def object_types() -> Iterator[ObjectType]:
+    """Supertypes come before their subtypes."""
+    yield _type(
+        BASE_ALARM_TYPE, standard_id(Ids.OffNormalAlarmType), "Any ionizer alarm", abstract=True
+    )
+    for alarm in AlarmKind:
+        yield _type(alarm.type_name, type_id(BASE_ALARM_TYPE), alarm.description)
+
+    base = standard_id(Ids.BaseObjectType)
+    yield _type(LINE_TYPE, base, "An RS-485 line", (_declared(part) for part in line_parts()))
+
+    by_model = {model: {part.key: part for part in device_parts(model)} for model in MODELS}
+    common = [
+        _declared(part)
+        for key, part in by_model[MODELS[0]].items()
+        if all(key in parts for parts in by_model.values())
+    ]
+    yield _type(IONIZER_TYPE, base, "Any ionizer", common, abstract=True)
+    for kind in Kind:
+        variants = [parts for model, parts in by_model.items() if model.kind is kind]
+        added = _additions(variants, inherited={part.key for part in common})
+        yield _type(type_name(kind), type_id(IONIZER_TYPE), f"A {kind} ionizer", added)
+
+
+def _type(
+    name: str,
+    supertype: ua.NodeId,
+    description: str,
+    parts: Iterable[Part] = (),
+    abstract: bool = False,
+) -> ObjectType:
+    raises = Reference(Ids.GeneratesEvent, True, type_id(BASE_ALARM_TYPE))
+    links = (raises,) if name == IONIZER_TYPE else ()
+    root = Part((), ua.NodeClass.ObjectType, description, abstract=abstract, links=links)
+    return ObjectType(name, supertype, Template([root, *parts]))
+
+
+def _additions(variants: Sequence[dict[str, Part]], inherited: set[str]) -> Iterator[Part]:
+    """What a subtype declares. A part is mandatory if every model that has its parent has it."""
+    every = {key: part for parts in variants for key, part in parts.items()}
+    first_names = {part.path[0] for key, part in every.items() if key not in inherited}
+    for key, part in every.items():
+        if key not in inherited or key in first_names:
+            parent = ".".join(part.path[:-1])
+            mandatory = all(key in parts for parts in variants if not parent or parent in parts)
+            yield _declared(part, mandatory)
+
+
+def _declared(part: Part, mandatory: bool = True) -> Part:
+    rule = Ids.ModellingRule_Mandatory if mandatory else Ids.ModellingRule_Optional
+    return replace(
+        part,
+        source=part.source if isinstance(part.source, ua.Variant) else None,
+        links=(Reference(Ids.HasModellingRule, True, standard_id(rule)),),
+    )
+
+
+def history_configuration() -> Template:
+    """One for every variable with history. It tells a trend to draw steps, not slopes."""
+    aggregates = "AggregateConfiguration"
+    all_of_it = ua.Variant(100, ua.VariantType.Byte)
+    return Template(
+        [
+            Part(
+                (),
+                ua.NodeClass.Object,
+                "How history is kept",
+                standard_id(Ids.HistoricalDataConfigurationType),
+                standard_name=True,
+            ),
+            property_(("Stepped",), "A value holds until the next", Ids.Boolean, ua.Variant(True)),
+            Part(
+                (aggregates,),
+                ua.NodeClass.Object,
+                "For clients that compute aggregates; the gateway computes none",
+                standard_id(Ids.AggregateConfigurationType),
+                standard_name=True,
+            ),
+            *(
+                property_((aggregates, name), description, data_type, value)
+                for name, description, data_type, value in (
+                    ("TreatUncertainAsBad", "Uncertain is bad", Ids.Boolean, ua.Variant(True)),
+                    ("PercentDataBad", "The share that makes a span bad", Ids.Byte, all_of_it),
+                    ("PercentDataGood", "The share that makes a span good", Ids.Byte, all_of_it),
+                    ("UseSlopedExtrapolation", "Extend slopes", Ids.Boolean, ua.Variant(False)),
+                )
+            ),
+        ]
+    )

@@ -1,0 +1,94 @@
+"""The model, as the rest of the OPC UA front sees it."""
+
+from collections.abc import Callable
+from functools import partial
+
+from asyncua import Server, ua
+
+from gateway.link.api import ChildApi
+from gateway.opcua.model.browsing import Browser
+from gateway.opcua.model.library import StandardNodes, replace_services
+from gateway.opcua.model.live import LiveSite
+from gateway.opcua.model.methods import AlarmMethod, CommandMethod, CommandNode, Methods
+from gateway.opcua.model.observers import WHOLE_SITE, Cancel, Observers
+from gateway.opcua.model.operands import UaEvent
+from gateway.opcua.model.parts import NAMESPACE, NAMESPACE_URI
+from gateway.opcua.model.reading import Reader
+from gateway.opcua.model.space import SERVER
+
+__all__ = ["AlarmMethod", "CommandMethod", "CommandNode", "PlantModel"]
+
+
+class PlantModel:
+    """Answers Read, Browse and HistoryRead for `server`, and follows `link` by itself."""
+
+    def __init__(self, server: Server, link: ChildApi) -> None:
+        self._server = server
+        self._link = link
+
+    async def start(self) -> None:
+        """Call it after `server.init()`, and before the server listens."""
+        index = await self._server.register_namespace(NAMESPACE_URI)
+        if index != NAMESPACE:
+            raise RuntimeError(f"{NAMESPACE_URI} must be namespace {NAMESPACE}, not {index}")
+        standard = StandardNodes(self._server)
+        self._live = live = LiveSite(self._link)
+        self._observers = Observers(live)
+        self._methods = Methods(live, self._link.record)
+        self._browser = Browser(live.space, standard)
+        live.followers.append(self._observers)
+        live.start()
+        replace_services(self._server, Reader(live, standard).read, self._browser, None)
+
+    async def close(self) -> None:
+        self._observers.close()
+
+    def value_reader(self, node_id: ua.NodeId) -> Callable[[], ua.DataValue] | None:
+        """For a point's variable, until the next reload: one object while nothing changes."""
+        node = self._live.space.find(node_id)
+        if node is None or node.point is None:
+            return None
+        return partial(self._live.subjects[node.owner.name].value, node.point)
+
+    def command_node(self, node_id: ua.NodeId) -> CommandNode | None:
+        node = self._live.space.find(node_id)
+        if node is None or node.point is None or not node.writable:
+            return None
+        return CommandNode(node.owner.name, node.point)
+
+    def method(
+        self, object_id: ua.NodeId, method_id: ua.NodeId
+    ) -> CommandMethod | AlarmMethod | None:
+        return self._methods.find(object_id, method_id)
+
+    def eu_range(self, node_id: ua.NodeId) -> tuple[float, float] | None:
+        node = self._live.space.find(node_id)
+        return node.point.limits if node and node.point else None
+
+    def observe(
+        self, node_id: ua.NodeId, callback: Callable[[ua.DataValue], None]
+    ) -> Cancel | None:
+        """Call `callback` with each later value or status. It must not change what it is given."""
+        node = self._live.space.find(node_id)
+        return self._observers.observe(node.owner.name, node_id, callback) if node else None
+
+    def observe_events(
+        self, notifier_id: ua.NodeId, callback: Callable[[UaEvent], None]
+    ) -> Cancel | None:
+        name = self._notifier(notifier_id)
+        return None if name is None else self._observers.observe_events(name, callback)
+
+    def standing_events(self, notifier_id: ua.NodeId) -> list[UaEvent]:
+        name = self._notifier(notifier_id)
+        return [
+            condition
+            for alarms in self._live.alarms.values()
+            if name in (alarms.device.name, alarms.device.line, WHOLE_SITE)
+            for condition in alarms.standing()
+        ]
+
+    def _notifier(self, node_id: ua.NodeId) -> str | None:
+        if node_id == SERVER:
+            return WHOLE_SITE
+        node = self._live.space.find(node_id)
+        return node.owner.name if node and node.part.notifier else None
