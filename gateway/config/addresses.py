@@ -70,6 +70,10 @@ def network(value: object) -> Network:
     return found
 
 
+def network_text(found: Network) -> str:
+    return str(found.network_address if found.num_addresses == 1 else found)
+
+
 def serial_port(value: object) -> str:
     """A COM port or a socket:// address in its one spelling, or else a path."""
     typed = word(value)

@@ -4,7 +4,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gateway.config.addresses import is_loopback, path_from
+from gateway.config.addresses import is_loopback, network_text, path_from
 from gateway.config.site import Endpoint, ModbusSettings, OpcUaSettings, WebSettings
 from gateway.config.site_keys import ModbusKeys, OpcUaKeys, SiteKeys, WebKeys
 from gateway.config.tables import Entry
@@ -43,10 +43,7 @@ def _modbus(entry: Entry[ModbusKeys]) -> ModbusSettings:
     remote = [network for network in settings.allow_write if not network.is_loopback]
     if not remote or not entry.sound("listen"):
         return settings
-    names = ", ".join(
-        str(network.network_address if network.num_addresses == 1 else network)
-        for network in remote
-    )
+    names = ", ".join(map(network_text, remote))
     if is_loopback(settings.listen.host):
         cause = f"allow_write names {names}, but only this computer can reach {settings.listen}"
         entry.warn(

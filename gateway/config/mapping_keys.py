@@ -29,7 +29,7 @@ class RegisterKeys(Table):
     bits: Annotated[tuple[Annotated[str, _POINT], ...] | None, ONE_OR_MANY] = optional(
         "In place of a point: up to 16 Boolean points, bit 0 first."
     )
-    type: Annotated[str | None, one_of("type", map(str, RegisterType))] = optional(
+    type: Annotated[str | None, one_of("type", [each.value for each in RegisterType])] = optional(
         "How the value is stored; the 32-bit types take two registers."
     )
     scale: Annotated[

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from pydantic import BeforeValidator, GetPydanticSchema, PlainValidator, WithJsonSchema
@@ -115,11 +115,10 @@ def _squeezed(typed: str) -> str:
     return re.sub(r"[\s_-]", "", typed).lower()
 
 
-def one_of(
-    what: str, choices: Iterable[str], aliases: Mapping[str, str] | None = None
-) -> GetPydanticSchema:
-    """A fixed word, in any letter case, and whatever its spaces and hyphens."""
-    known = tuple(choices)
+def chooser(
+    what: str, known: Collection[str], aliases: Mapping[str, str] | None = None
+) -> Callable[[object], str]:
+    """Reads a fixed word, in any letter case, and whatever its spaces and hyphens."""
     spellings = {_squeezed(choice): choice for choice in known} | dict(aliases or {})
 
     def parse(value: object) -> str:
@@ -128,7 +127,13 @@ def one_of(
             raise Mistake(f"{shown(value)} is not a known {what}", suggest(typed, known))
         return spellings[_squeezed(typed)]
 
-    return read_with(parse, type="string", enum=list(known))
+    return parse
+
+
+def one_of(
+    what: str, known: Collection[str], aliases: Mapping[str, str] | None = None
+) -> GetPydanticSchema:
+    return read_with(chooser(what, known, aliases), type="string", enum=list(known))
 
 
 def _as_list(value: object) -> object:

@@ -1,0 +1,35 @@
+"""`ionizer-gateway check`"""
+
+from pathlib import Path
+
+import click
+
+
+@click.command("check")
+@click.argument("site_file", type=click.Path(path_type=Path, readable=False))
+def command(site_file: Path) -> None:
+    """Check a site file and its mappings, and show what they serve.
+
+    Opens no port, so it is safe beside a running gateway. Exits with 0, or with 2 after listing
+    every error with its file, line, cause and likely fix. Warnings do not change the exit code.
+
+    \b
+    Example:
+      ionizer-gateway check site.toml
+    """
+    from gateway.cli.sitefile import load_or_exit
+    from gateway.export.summary import counted, summary
+    from gateway.logs import printable
+
+    site, problems = load_or_exit(site_file)
+    warnings = [str(problem) for problem in problems]
+    if site.opcua:
+        from gateway.opcua.certificates import certificate_warnings
+
+        warnings += [f"{site_file}: warning: {text}" for text in certificate_warnings(site)]
+    click.echo(f"{summary(site)}\n")
+    for warning in warnings:
+        click.echo(printable(warning), err=True)
+    counts = [counted(len(site.lines), "line"), counted(len(site.devices), "device")]
+    counts += [counted(len(warnings), "warning")] if warnings else []
+    click.echo(printable(f"{site_file} is OK: {', '.join(counts)}."))

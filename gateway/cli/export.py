@@ -1,0 +1,84 @@
+"""`ionizer-gateway export`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gateway.cli.errors import BadInput
+from gateway.cli.output import deliver, refuse_toml
+
+if TYPE_CHECKING:
+    from gateway.config.site import Site
+
+_FORMATS = ("csv", "markdown", "html", "st", "nodeset")
+_OTHER_SPELLINGS = {
+    "md": "markdown",
+    "htm": "html",
+    "structuredtext": "st",
+    "iec": "st",
+    "iec61131": "st",
+    "nodeset2": "nodeset",
+    "xml": "nodeset",
+}
+
+
+@click.command("export")
+@click.argument("site_file", type=click.Path(path_type=Path, readable=False))
+@click.option(
+    "-f",
+    "--format",
+    "format_name",
+    metavar=f"[{'|'.join(_FORMATS)}]",
+    help="By default what the name of --output says, or else csv.",
+)
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+def command(site_file: Path, format_name: str | None, output: Path | None) -> None:
+    """Export the site's map for a PLC or SCADA programmer.
+
+    \b
+    csv       the tag list, for Excel or a tag import
+    markdown  the tag list, to read
+    html      the tag list, to print
+    st        IEC 61131-3 Structured Text: structures and function blocks
+    nodeset   the OPC UA model, as NodeSet2 XML
+
+    \b
+    Examples:
+      ionizer-gateway export site.toml --format csv --output tags.csv
+      ionizer-gateway export site.toml --output ionizers.st
+      ionizer-gateway export site.toml --format markdown
+    """
+    from gateway.cli.sitefile import load_or_exit
+    from gateway.config.problems import Mistake
+    from gateway.config.values import chooser
+
+    refuse_toml(output)
+    suffix = output.suffix.removeprefix(".") if output else ""
+    try:
+        chosen = chooser("format", _FORMATS, _OTHER_SPELLINGS)(format_name or suffix or "csv")
+    except Mistake as mistake:
+        raise BadInput(f"{mistake.cause}. Give --format: {mistake.fix}") from None
+    site, warnings = load_or_exit(site_file)
+    for warning in warnings:
+        click.echo(str(warning), err=True)
+    deliver(_export(site, chosen), output, overwrite=True)
+
+
+def _export(site: "Site", chosen: str) -> bytes:
+    from gateway.export.documents import export_html, export_markdown
+    from gateway.export.spreadsheet import export_csv
+    from gateway.export.structured_text import export_structured_text
+    from gateway.export.tags import owners
+
+    if chosen == "nodeset":
+        from gateway.opcua.model.nodeset import export_nodeset
+
+        return export_nodeset(site)
+    if chosen == "st":
+        if all(owner.unit is None for owner in owners(site)):
+            raise BadInput("The site serves no registers. Add [modbus], and map some.")
+        return export_structured_text(site)
+    if not (site.modbus or site.opcua):
+        raise BadInput("The site serves no registers and no nodes. Add [modbus] or [opcua].")
+    return {"csv": export_csv, "markdown": export_markdown, "html": export_html}[chosen](site)

@@ -1,0 +1,88 @@
+"""JSON Schemas of both kinds of file, for completion in an editor.
+
+They describe the plain spelling of each value; the loader accepts more.
+"""
+
+from dataclasses import fields
+from typing import Any
+
+from gateway.config.mapping_keys import MappingKeys, NodeKeys, RegisterKeys
+from gateway.config.site import Device, Endpoint, Line, ModbusSettings, OpcUaSettings, WebSettings
+from gateway.config.site_keys import (
+    DEFAULT_STATE_DIR,
+    DeviceKeys,
+    LineKeys,
+    ModbusKeys,
+    OpcUaKeys,
+    SiteKeys,
+    WebKeys,
+)
+from gateway.config.tables import Table
+
+Schema = dict[str, Any]
+
+_DIALECT = "http://json-schema.org/draft-07/schema#"  # the one that TOML editors know best
+
+
+def site_schema() -> Schema:
+    line = _table(LineKeys, Line)
+    line["properties"]["device"].update(type="array", items=_table(DeviceKeys, Device))
+    site = _table(SiteKeys)
+    keys = site["properties"]
+    keys["state_dir"]["default"] = DEFAULT_STATE_DIR
+    keys["modbus"].update(_table(ModbusKeys, ModbusSettings))
+    keys["opcua"].update(_table(OpcUaKeys, OpcUaSettings))
+    keys["web"].update(_table(WebKeys, WebSettings))
+    keys["line"].update(type="array", items=line, minItems=1)
+    return {"$schema": _DIALECT, "title": "ionizer-gateway site file", **site, "required": ["line"]}
+
+
+def mapping_schema() -> Schema:
+    register, node = _table(RegisterKeys), _table(NodeKeys)
+    register["oneOf"] = [{"required": ["point"]}, {"required": ["bits"]}]
+    point = node["properties"]["point"]
+    mapping = _table(MappingKeys)
+    mapping["properties"]["registers"].update(
+        type="object",
+        propertyNames={"pattern": "^[0-9]+$"},
+        additionalProperties={"anyOf": [point, register]},
+    )
+    mapping["properties"]["nodes"].update(
+        type="object",
+        propertyNames={"pattern": "^[^./]+(/[^./]+)*$"},
+        additionalProperties={"anyOf": [point, node]},
+    )
+    return {"$schema": _DIALECT, "title": "ionizer-gateway mapping file", **mapping}
+
+
+def either_schema() -> Schema:
+    kinds = {"site": site_schema(), "mapping": mapping_schema()}
+    for schema in kinds.values():
+        del schema["$schema"]
+    return {
+        "$schema": _DIALECT,
+        "title": "ionizer-gateway site or mapping file",
+        "anyOf": [{"$ref": f"#/definitions/{kind}"} for kind in kinds],
+        "definitions": kinds,
+    }
+
+
+def _table(keys: type[Table], settings: Any = None) -> Schema:
+    """`settings` is the dataclass that holds the defaults."""
+    schema = keys.model_json_schema()
+    del schema["title"]
+    defaults = {each.name: each.default for each in fields(settings)} if settings else {}
+    for key, declared in schema["properties"].items():
+        declared.pop("title", None)
+        default = _plain(declared.pop("default", None) or defaults.get(key))
+        if default is not None:
+            declared["default"] = default
+    return schema
+
+
+def _plain(default: object) -> object:
+    if isinstance(default, Endpoint):
+        return str(default)
+    if isinstance(default, tuple):
+        return [str(each) for each in default]
+    return default if isinstance(default, int | str) else None

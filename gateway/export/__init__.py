@@ -1,0 +1,1 @@
+"""A site's real map, in the forms that people and engineering tools read."""

@@ -1,0 +1,122 @@
+"""The tag list as a document to read or print: Markdown and HTML."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import NamedTuple
+
+from gateway.config.site import Site
+from gateway.export.summary import device_notes, front_facts, line_facts
+from gateway.export.tags import Owner, owners
+from gateway.logs import printable
+
+_HEADINGS = {
+    "point": "Point",
+    "unit": "Unit",
+    "address": "Address",
+    "modicon": "Modicon",
+    "bit": "Bit",
+    "type": "Type",
+    "word_order": "Word order",
+    "scale": "Scale",
+    "access": "Access",
+    "node_id": "NodeId",
+    "node_type": "Node type",
+    "node_access": "Node access",
+    "meaning": "Meaning and states",
+}
+_MARKUP = re.compile(r"[\\`*\[\]<>|&~#$]|(?<![^\W_])_|_(?![^\W_])")
+_STYLE = """
+body { font: 10pt/1.35 system-ui, sans-serif; margin: 1.5em; color: #000; background: #fff }
+table { border-collapse: collapse; width: 100%; font-size: 8.5pt }
+th, td { border: 1px solid #999; padding: 2px 5px; text-align: left; vertical-align: top }
+th { background: #eee }
+td:not(:last-child) { white-space: nowrap }
+td:last-child { width: 100%; min-width: 16em }
+h2, h3, h2 + p, h3 + p { break-after: avoid }
+tr { break-inside: avoid }
+p { margin: 0.3em 0 }
+@page { size: A4 landscape; margin: 12mm }
+@media print { body { margin: 0 } td:not(:last-child) { white-space: normal } }
+"""
+
+
+class _Section(NamedTuple):
+    level: int
+    title: str
+    facts: Sequence[str]
+    table: Sequence[Sequence[str]] = ()  # headings first
+
+
+def export_markdown(site: Site) -> bytes:
+    blocks = []
+    for section in _sections(site):
+        blocks.append(f"{'#' * section.level} {_markdown_text(section.title)}")
+        blocks.append("\n".join(f"- {_markdown_text(fact)}" for fact in section.facts))
+        if section.table:
+            blocks.append(markdown_table(section.table))
+    return ("\n\n".join(blocks) + "\n").encode(errors="replace")
+
+
+def markdown_table(table: Iterable[Sequence[str]]) -> str:
+    headings, *rows = ([_markdown_text(cell) for cell in row] for row in table)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, ["---"] * len(headings), *rows))
+
+
+def _markdown_text(text: str) -> str:
+    return _MARKUP.sub(r"\\\g<0>", printable(text))
+
+
+def export_html(site: Site) -> bytes:
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        _elements("title", [_title(site)]),
+        f"<style>{_STYLE}</style>\n</head>\n<body>",
+    ]
+    for section in _sections(site):
+        parts += [_elements(f"h{section.level}", [section.title]), _elements("p", section.facts)]
+        if section.table:
+            headings, *rows = section.table
+            parts.append(f"<table>\n<thead><tr>{_elements('th', headings)}</tr></thead>\n<tbody>")
+            parts += (f"<tr>{_elements('td', row)}</tr>" for row in rows)
+            parts.append("</tbody>\n</table>")
+    return "\n".join([*parts, "</body>\n</html>\n"]).encode(errors="replace")
+
+
+def _elements(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(printable(text))}</{tag}>" for text in texts)
+
+
+def _title(site: Site) -> str:
+    return f"Tag list of {site.path.name}"
+
+
+def _sections(site: Site) -> Iterator[_Section]:
+    facts = list(front_facts(site))
+    if site.modbus:
+        facts.append("Addresses are holding registers, counted from 0. Register = value x scale.")
+    yield _Section(1, _title(site), facts)
+    for owner in owners(site):
+        if device := owner.device:
+            where = f"{owner.model} at address {device.address} of {owner.line.name}"
+            fact = ", ".join([where, *device_notes(owner)])
+            methods = ["Run", "Stop", *(["CleanTips"] if "CLN" in device.model.commands else [])]
+            level, title = 3, device.name
+        else:
+            fact, methods = line_facts(owner.line), ["StopAll"]
+            level, title = 2, f"Line {owner.line.name}"
+        calls = [f"Methods: {', '.join(map(owner.node_id, methods))}"] if owner.on_opcua else []
+        yield _Section(level, title, [fact, *calls], _table(owner))
+
+
+def _table(owner: Owner) -> list[list[str]]:
+    """Without the columns that are empty for this owner."""
+    rows = [owner.cells(tag) for tag in owner.tags()]
+    for row in rows:
+        limits = f"{row['minimum']}-{row['maximum']}" if "minimum" in row else ""
+        measure = f"{limits} {row['engineering_unit']}".strip()
+        row["meaning"] = ". ".join(filter(None, (row["description"], measure, row["states"])))
+    columns = [column for column in _HEADINGS if any(row.get(column) for row in rows)]
+    table = [[row.get(column, "") for column in columns] for row in (_HEADINGS, *rows)]
+    return table if rows else []

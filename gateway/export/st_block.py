@@ -1,0 +1,249 @@
+"""The structure and the function block of one mapping, in Structured Text."""
+
+from collections.abc import Iterable
+from textwrap import dedent
+
+from gateway.config.mapping import PointMap, Register
+from gateway.export.st_words import comment, literal, member_name, member_type, packed, unpacked
+from gateway.export.tags import number_text, register_span, states_text
+from gateway.points import AGE_BEFORE_FIRST_REPLY, Command, DataType, Health, Point, Quality
+
+_WITHOUT_LINK = {
+    "quality": Quality.OFFLINE,
+    "health": Health.FAILURE,
+    "age": AGE_BEFORE_FIRST_REPLY,
+}
+# A count that fell to 0 would look like news.
+_KEPT_WITHOUT_LINK = frozenset(
+    {"heartbeat", "missed_polls", "rejected_frames"}
+    | {"command_result", "setting_result", "command_count"}
+)
+
+
+def writable_runs(mapping: PointMap) -> list[range]:
+    """The stretches of writable registers: a write across a gap would be refused."""
+    runs: list[range] = []
+    for register in (each for each in mapping.registers if each.writable):
+        start = runs.pop().start if runs and runs[-1].stop == register.address else register.address
+        runs.append(range(start, register.address + register.type.width))
+    return runs
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _blanks(points: Iterable[Point]) -> list[str]:
+    return _indented(
+        f"Status.{member_name(point)} := {literal(point, _WITHOUT_LINK.get(point.name, 0))};"
+        for point in points
+    )
+
+
+def _declared(name: str, kind: str, remark: str) -> str:
+    return f"{f'{name} : {kind};':<40} {comment(remark)}"
+
+
+class Block:
+    """Each part of the logic adds its own variables and statements."""
+
+    def __init__(self, name: str, mapping: PointMap, silence_ms: int, self_evident: bool) -> None:
+        """`self_evident`: a read that succeeds holds no old value, even with no quality in it."""
+        self._name = name
+        self._mapping = mapping
+        self._inputs: list[str] = []
+        self._outputs: list[str] = []
+        self._locals: list[str] = []
+        self._body: list[str] = []
+        self._readable: dict[str, tuple[Point, Register]] = {}
+        self._writable: dict[str, tuple[Point, Register]] = {}
+        for register in mapping.registers:
+            for point in register.points:
+                if point.is_setting or not point.writable:
+                    self._readable.setdefault(point.name, (point, register))
+                if register.writable and point.name != "reserved":
+                    self._writable.setdefault(point.name, (point, register))
+        self._watch_link(silence_ms)
+        self._unpack(self_evident)
+        self._write()
+
+    def text(self) -> str:
+        members = [
+            _declared(member_name(point), member_type(point), _meaning(point))
+            for point, _ in self._readable.values()
+        ]
+        structure = [f"TYPE ST_{self._name} :", "STRUCT", *_indented(members), "END_STRUCT;"]
+        lines = [*structure, "END_TYPE", ""] if members else []
+        lines.append(f"FUNCTION_BLOCK FB_{self._name}")
+        sections = {"VAR_INPUT": self._inputs, "VAR_OUTPUT": self._outputs, "VAR": self._locals}
+        for keyword, declarations in sections.items():
+            lines += [keyword, *_indented(declarations), "END_VAR"]
+        return "\n".join([*lines, *self._body, "END_FUNCTION_BLOCK"])
+
+    def _add(self, statements: str) -> None:
+        self._body += ["", *dedent(statements).strip().splitlines()]
+
+    def _value(self, name: str) -> str:
+        point, register = self._readable[name]
+        return unpacked(register, point, self._mapping.word_order)
+
+    def _watch_link(self, silence_ms: int) -> None:
+        span = register_span(self._mapping)
+        self._inputs += [
+            _declared("Registers", f"ARRAY[{span[0]}..{span[-1]}] OF WORD", "As last read"),
+            _declared("LinkOk", "BOOL", "The PLC's latest read of them succeeded"),
+        ]
+        self._locals.append("usable : BOOL;")
+        if "heartbeat" not in self._readable:
+            self._add("usable := LinkOk;")
+            return
+        remark = "Heartbeat must move within this time"
+        self._inputs.append(_declared("SilenceTime", f"TIME := T#{silence_ms}MS", remark))
+        self._locals += ["beat : UINT;", "lastBeat : UINT;", "sampled : BOOL;", "moved : BOOL;"]
+        self._locals += ["alive : BOOL;", "silence : TON;"]
+        self._add(f"""
+            (* Registers that have stopped coming must not pass for fresh ones. *)
+            beat := {self._value("heartbeat")};
+            moved := sampled AND (beat <> lastBeat);
+            lastBeat := beat;
+            sampled := LinkOk;
+            silence(IN := NOT moved, PT := SilenceTime);
+            alive := LinkOk AND (alive OR moved) AND NOT silence.Q;
+            usable := alive;
+        """)
+
+    def _unpack(self, self_evident: bool) -> None:
+        if self._readable:
+            self._outputs.append(_declared("Status", f"ST_{self._name}", "The points, unpacked"))
+        own = [point for point, _ in self._readable.values() if not point.from_device]
+        values = [point for point, _ in self._readable.values() if point.from_device]
+        if own:
+            self._body += ["", "IF LinkOk THEN", *self._copies(own), "END_IF;"]
+        if claims := [point for point in own if point.name not in _KEPT_WITHOUT_LINK]:
+            self._body += ["IF NOT usable THEN", *_blanks(claims), "END_IF;"]
+        remark = "Status is fresh"
+        if "quality" in self._readable:
+            good = f"Status.Quality = {Quality.GOOD}"
+            self._add(f"""
+                (* While quality is uncertain the last values show, but are not Valid. *)
+                usable := ({good}) OR (Status.Quality = {Quality.UNCERTAIN});
+                Valid := {good};
+            """)
+        elif "online" in self._readable and self._readable["online"][0].type is DataType.BOOLEAN:
+            remark = "Online; with quality mapped, a missed poll would show too"
+            self._add("usable := Status.Online;\nValid := usable;")
+        elif self_evident or "heartbeat" in self._readable:
+            remark = "Status is being renewed"
+            self._add("Valid := usable;")
+        else:
+            remark = "Never: map quality, or old values cannot be told from fresh ones"
+            self._add("Valid := FALSE;")
+        self._outputs.append(_declared("Valid", "BOOL", remark))
+        if values:
+            self._body += ["", "IF usable THEN", *self._copies(values)]
+            self._body += ["ELSE", *_blanks(values), "END_IF;"]
+
+    def _copies(self, points: list[Point]) -> list[str]:
+        return _indented(
+            f"Status.{member_name(point)} := {self._value(point.name)};" for point in points
+        )
+
+    def _write(self) -> None:
+        runs = writable_runs(self._mapping)
+        if not runs:
+            return
+        kind = f"ARRAY[{runs[0][0]}..{runs[-1][-1]}] OF WORD"
+        self._outputs.append(_declared("Outputs", kind, "To be written cyclically"))
+        settings = [point for point, _ in self._writable.values() if point.is_setting]
+        for name in ("command", "stop_all"):
+            if name in self._writable:
+                self._command(self._writable[name][0])
+        if settings:
+            remark = "A Set input is out of range, and is not written"
+            self._outputs.append(_declared("BadSetting", "BOOL", remark))
+            self._add("""
+                (* One bad value would make the gateway refuse the whole block. *)
+                BadSetting := FALSE;
+            """)
+        for point in settings:
+            self._setting(point)
+
+    def _put(self, point: Point, variable: str) -> None:
+        register = self._writable[point.name][1]
+        self._body += packed(register, point, variable, self._mapping.word_order)
+
+    def _command(self, point: Point) -> None:
+        self._inputs += [
+            _declared("PulseTime", "TIME := T#500MS", "At least two write cycles of the PLC"),
+            _declared("Stop", "BOOL", "Stops while TRUE, and overrides all else"),
+        ]
+        self._locals += ["order : UINT;", "stopOwed : BOOL;", "stopHold : TON;"]
+        self._add("""
+            (* Even a stop of one scan is held until the link has been up for PulseTime. *)
+            stopHold(IN := stopOwed AND LinkOk AND NOT Stop, PT := PulseTime);
+            stopOwed := Stop OR (stopOwed AND NOT stopHold.Q);
+        """)
+        pulses = {"Start": Command.RUN} if point.name == "command" else {}
+        if Command.CLEAN in point.states:
+            pulses["CleanTips"] = Command.CLEAN
+        choice = ["IF stopOwed THEN", f"    order := {Command.STOP};"]
+        if pulses:
+            self._arm_pulses(pulses)
+            for name, code in pulses.items():
+                choice += [
+                    f"ELSIF Ready AND {name} AND NOT was{name} THEN",
+                    f"    order := {code};",
+                ]
+            choice.append(f"ELSIF (order = {Command.STOP}) OR pulse.Q OR NOT usable THEN")
+        else:
+            choice.append("ELSE")
+        self._body += [*choice, f"    order := {Command.NOTHING};", "END_IF;"]
+        self._body += [f"was{name} := {name};" for name in pulses]
+        if pulses:
+            self._body.append("Ready := Ready AND (order = 0);")
+        self._put(point, "order")
+
+    def _arm_pulses(self, pulses: Iterable[str]) -> None:
+        for name in pulses:
+            self._inputs.append(_declared(name, "BOOL", "Acts on a rising edge, while Ready"))
+            self._locals.append(f"was{name} : BOOL := TRUE;")
+        self._outputs.append(_declared("Ready", "BOOL", "A rising edge would act now"))
+        self._locals += ["idle : TON;", "pulse : TON;"]
+        self._add("""
+            (* Run is one pulse, after 0 has been written. An edge that comes while the block is
+               not Ready is dropped, never kept for later. Power-up is no edge. *)
+            idle(IN := usable AND (order = 0), PT := PulseTime);
+            pulse(IN := order <> 0, PT := PulseTime);
+            Ready := idle.Q;
+        """)
+
+    def _setting(self, point: Point) -> None:
+        name, kind = member_name(point), member_type(point)
+        given, checked, zero = f"Set{name}", f"next{name}", literal(point, 0)
+        assert point.limits is not None  # every setting has a range
+        low, high = (literal(point, limit) for limit in point.limits)
+        fits = f"({given} >= {low}) AND ({given} <= {high})"
+        if point.step > 1:
+            fits += f" AND (({given} MOD {literal(point, point.step)}) = 0)"
+        self._inputs.append(_declared(given, kind, f"{low}-{high}; 0 leaves it as it is"))
+        self._locals.append(f"{checked} : {kind};")
+        self._add(f"""
+            IF {fits} THEN
+                {checked} := {given};
+            ELSE
+                {checked} := {zero};
+                BadSetting := BadSetting OR ({given} <> {zero});
+            END_IF;
+        """)
+        self._put(point, checked)
+
+
+def _meaning(point: Point) -> str:
+    if point.type is DataType.STRING:
+        return f"{point.description}: four characters, the first in the highest byte"
+    if point.states and point.type is not DataType.BOOLEAN:
+        return states_text(point.states)
+    if point.limits and point.from_device:
+        limits = "-".join(map(number_text, point.limits))
+        return f"{point.description}: {limits} {point.unit or ''}".strip()
+    return point.description

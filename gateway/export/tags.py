@@ -1,0 +1,131 @@
+"""The tag list: one row for each register, bit and node that a site serves."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from gateway.config.mapping import Node, PointMap, Register, RegisterType
+from gateway.config.mapping_file import model_title
+from gateway.config.registers import modicon_number
+from gateway.config.site import Device, Line, Site
+from gateway.points import Point
+
+
+class Tag(NamedTuple):
+    point: Point
+    register: Register | None
+    bit: int | None
+    node: Node | None
+
+
+@dataclass(frozen=True)
+class Owner:
+    """A device, or a line with its own points, as the site's fronts serve it."""
+
+    line: Line
+    device: Device | None
+    unit: int | None  # None: not on Modbus
+    on_opcua: bool
+
+    @property
+    def source(self) -> Device | Line:
+        return self.device or self.line
+
+    @property
+    def model(self) -> str:
+        return model_title(self.device.model) if self.device else "line"
+
+    def tags(self) -> tuple[Tag, ...]:
+        return tags_of(self.source.mapping, self.unit is not None, self.on_opcua)
+
+    def node_id(self, *path: str) -> str:
+        return ".".join((f"ns=2;s={self.source.name}", *path))
+
+    def cells(self, tag: Tag) -> dict[str, str]:
+        """The tag's row, by column. A column that does not apply is left out."""
+        point, register, node = tag.point, tag.register, tag.node
+        cells = {
+            "line": self.line.name,
+            "device": self.device.name if self.device else "",
+            "model": self.model,
+            "point": point.name,
+            "engineering_unit": point.unit or "",
+            "states": states_text(point.states),
+            "description": point.description,
+        }
+        if point.limits:
+            cells["minimum"], cells["maximum"] = map(number_text, point.limits)
+        if register:
+            address = self.source.offset + register.address
+            has_order = register.type.width > 1 and register.type is not RegisterType.CHARS
+            cells |= {
+                "unit": str(self.unit),
+                "address": str(address),
+                "modicon": str(modicon_number(address)),
+                "bit": "" if tag.bit is None else str(tag.bit),
+                "type": register.type if tag.bit is None else "bit",
+                "word_order": self.source.mapping.word_order if has_order else "",
+                "scale": number_text(register.scale),
+                "access": access_text(register.writable),
+            }
+        if node:
+            cells |= {
+                "node_id": self.node_id(*node.path),
+                "node_type": point.type,
+                "node_access": access_text(node.writable),
+            }
+        return cells
+
+
+def owners(site: Site) -> Iterator[Owner]:
+    """Each line and then its devices, in the order of the file."""
+    for line in site.lines:
+        for device in (None, *line.devices):
+            source = device or line
+            unit = source.unit if site.modbus and source.mapping.registers else None
+            yield Owner(line, device, unit, site.opcua is not None)
+
+
+@lru_cache(maxsize=64)
+def tags_of(mapping: PointMap, on_modbus: bool, on_opcua: bool) -> tuple[Tag, ...]:
+    """Registers in order, each beside a node of its point; then the nodes that are left."""
+    nodes = mapping.nodes if on_opcua else ()
+    by_point = {node.point.name: node for node in reversed(nodes)}
+    by_access = {(node.point.name, node.writable): node for node in reversed(nodes)}
+    tags = [
+        Tag(
+            point,
+            register,
+            None if register.point else bit,
+            by_access.get((point.name, register.writable), by_point.get(point.name)),
+        )
+        for register in (mapping.registers if on_modbus else ())
+        for bit, point in enumerate(register.points)
+        if register.point or point.name != "reserved"
+    ]
+    listed = {tag.node.path for tag in tags if tag.node}
+    return (*tags, *(Tag(n.point, None, None, n) for n in nodes if n.path not in listed))
+
+
+def register_span(mapping: PointMap) -> range:
+    """From its first register to its last, before any offset."""
+    first, last = mapping.registers[0], mapping.registers[-1]
+    return range(first.address, last.address + last.type.width)
+
+
+def span_text(span: range, offset: int = 0) -> str:
+    first, last = span[0] + offset, span[-1] + offset
+    return f"{first}-{last}" if last > first else str(first)
+
+
+def states_text(states: Mapping[int, str]) -> str:
+    return ", ".join(f"{code} = {text}" for code, text in states.items())
+
+
+def access_text(writable: bool) -> str:
+    return "rw" if writable else "r"
+
+
+def number_text(number: float) -> str:
+    return f"{number:.12f}".rstrip("0").removesuffix(".")
