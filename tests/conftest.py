@@ -1,6 +1,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.plant import plant, pytest_runtest_makereport  # noqa: F401
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from gateway.bridge.events import Event
 from gateway.bridge.snapshot import Snapshot
+from gateway.points import Result
 
 
 @dataclass(eq=False, slots=True)
@@ -35,6 +36,11 @@ class Verdict(Enum):
     BAD_VALUE = auto()  # nothing acted but the stops
     OFFLINE = auto()
     REFUSED = auto()
+
+
+class Outcome(NamedTuple):
+    result: Result  # never PENDING; NONE if the write asked for nothing
+    detail: str = ""
 
 
 class FrontApi(Protocol):

@@ -49,7 +49,7 @@ class Snapshot(NamedTuple):
     state: State
     heartbeat: int = 0
     replied_at: float | None = None
-    fresh_until: float = math.inf  # the device is offline from then on, unless it replies
+    fresh_until: float = math.inf  # then a device is offline, unless it has replied again
 
     def age(self, now: float) -> int:
         if self.replied_at is None:
@@ -68,5 +68,5 @@ class Snapshot(NamedTuple):
     def valid_until(self, now: float) -> float:
         """When time alone next changes a point: its age, or its quality."""
         if self.replied_at is None:
-            return math.inf
+            return self.fresh_until
         return min(self.replied_at + int(now - self.replied_at) + 1, self.fresh_until)

@@ -87,6 +87,11 @@ class Line:
     def is_socket(self) -> bool:
         return self.port.startswith(SOCKET_SCHEME)
 
+    @property
+    def wiring(self) -> tuple[str, int, bool]:
+        """What takes a reopening of the port to change."""
+        return self.port, self.baud, self.rs485
+
     @cached_property
     def expected_cycle_ms(self) -> float:
         """Time between two polls of a device, if every device answers at once."""

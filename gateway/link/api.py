@@ -1,19 +1,14 @@
 """All that a front in a child process may use. `gateway.link.child.run_child` provides it."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from gateway.bridge.api import Client
+from gateway.bridge.api import Outcome as Outcome
 from gateway.bridge.diagnostics import Diagnostics
 from gateway.bridge.events import Event
 from gateway.bridge.snapshot import Snapshot
 from gateway.config.site import Site
-from gateway.points import Result
-
-
-class Outcome(NamedTuple):
-    result: Result  # never PENDING; NONE if the write asked for nothing
-    detail: str = ""
 
 
 class CannotServe(Exception):

@@ -1,0 +1,84 @@
+"""What one device last said, and how far that can be trusted."""
+
+from collections.abc import Mapping
+
+from gateway.points import DataType, Quality, Value, points_of
+from gateway.protocol.messages import Status
+from gateway.protocol.models import Model
+
+_CHECKSUM = slice(-4, -2)
+
+
+class Readings:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.quality = Quality.NO_DATA
+        self.raw = b""  # the latest status reply
+        self.values: Mapping[str, Value] = {}
+        self.value_times: Mapping[str, float] = {}
+        self.replied_at: float | None = None
+        self.good_polls = 0
+        self.missed_in_a_row = 0
+        self.may_be_late = True  # the next reply may answer an earlier request
+
+    def could_be_garbled(self, raw: bytes) -> bool:
+        """Whether `raw` differs from the last reply in a way that XOR cannot tell from damage.
+
+        Swapped bytes and paired bit flips leave the checksum as it was.
+        """
+        if raw == self.raw or len(raw) != len(self.raw):
+            return False
+        fields = zip(raw.split(b","), self.raw.split(b","), strict=False)
+        return raw[_CHECKSUM] == self.raw[_CHECKSUM] or any(
+            new != old and sorted(new) == sorted(old) for new, old in fields
+        )
+
+    def take_status(self, raw: bytes, status: Status | None, at: float, time: float) -> None:
+        """`status` is None for a reply that equals the last."""
+        if not self.quality.online:
+            # It may be another device by now, and nothing is known of the time in between.
+            self.values = {name: v for name, v in self.values.items() if name != "firmware"}
+            self.value_times = dict.fromkeys(self.values, time)
+        if status:
+            self.raw = raw
+            self.take_values(self._decode(status), time)
+        self.quality, self.replied_at = Quality.GOOD, at
+        self.good_polls += 1
+        self.missed_in_a_row, self.may_be_late = 0, False
+
+    def take_values(self, values: Mapping[str, Value], time: float) -> None:
+        changed = {name: value for name, value in values.items() if self.values.get(name) != value}
+        if changed:
+            self.values = {**self.values, **changed}
+            self.value_times = {**self.value_times, **dict.fromkeys(changed, time)}
+
+    def miss(self, offline_after: int) -> None:
+        self.missed_in_a_row += 1
+        self.may_be_late = True
+        if self.missed_in_a_row >= offline_after:
+            self.quality = Quality.OFFLINE
+        elif self.quality is Quality.GOOD:
+            self.quality = Quality.UNCERTAIN
+
+    def lose(self, offline_after: int) -> None:
+        self.missed_in_a_row = max(self.missed_in_a_row, offline_after)
+        self.quality, self.may_be_late = Quality.OFFLINE, True
+
+    def _decode(self, status: Status) -> dict[str, Value]:
+        points = points_of(self._model)
+        values: dict[str, Value] = {}
+        for name, raw in status.values.items():
+            if points[name].type is DataType.BOOLEAN:
+                values[name] = bool(raw)
+            elif points[name].type is DataType.DOUBLE:
+                values[name] = raw / self._model.field_named(name).divisor
+            else:
+                values[name] = raw
+        alarm = next((code for code in alarm_codes(status.values) if code), 0)
+        values["fault"] = int(self._model.fault(int(alarm)))
+        return values
+
+
+def alarm_codes(values: Mapping[str, Value]) -> list[Value]:
+    """The controller's code, then each head's."""
+    return [values["alarm"], *(v for name, v in values.items() if name.endswith(".alarm"))]

@@ -1,0 +1,1 @@
+"""Ports, and the one owner of each half-duplex line."""

@@ -1,0 +1,200 @@
+"""What a line should do next: a stop, a command, a check, a poll or a probe."""
+
+import math
+from collections import deque
+from enum import Enum, auto
+from operator import attrgetter
+from typing import NamedTuple
+
+from gateway.bridge.rules.orders import Urgency
+from gateway.bridge.segment import Segment
+from gateway.bridge.station import Station
+from gateway.protocol.frames import wire_seconds
+from gateway.protocol.messages import Request
+from gateway.protocol.models import MODELS_BY_CODE
+
+PROBE_ROUND_SECONDS = 14.5  # so that each dead device is tried within 15 s, slips included
+_PROBE_SHARE = 0.1
+_PROBE_SLIP_SECONDS = 0.4  # a probe that had to wait this long does not put off the next
+_COMMAND_CREDIT_SECONDS = 0.1  # how far commands may run ahead of their half of the line
+_CHECK_PAUSE_SECONDS = 0.02
+_REVIEW_SECONDS = 0.025  # how often the rules' deadlines are looked at while commands are pending
+_VERSION_TRIES, _VERSION_RETRY_SECONDS = 3, 60.0
+
+
+class Purpose(Enum):
+    NEW_STOP = auto()
+    COMMAND = auto()
+    CHECK = auto()
+    POLL = auto()
+    PROBE = auto()
+
+
+class Slot:
+    """A device's place in the line's turns."""
+
+    def __init__(self, station: Station) -> None:
+        self.station = station
+        self.status_request = Request(station.device.model, station.device.address)
+        self.asked_at = self.due_at = self.not_before = -math.inf
+        self.owed_a_poll = True  # since the port opened
+        self.doubted: bytes | None = None  # a reply that counts only if the next one equals it
+        self.version_tries, self.version_at = 0, -math.inf
+        self.sibling_turn = 0
+
+
+class Turn(NamedTuple):
+    purpose: Purpose
+    slot: Slot
+    request: Request | str  # or a wish, whose frames are taken only as they are sent
+
+
+_BY_DUE, _BY_ASKED = attrgetter("due_at"), attrgetter("asked_at")
+
+
+class Agenda:
+    def __init__(self, segment: Segment) -> None:
+        self._segment = segment
+        self.slots: dict[Station, Slot] = {}
+        self._live: list[Slot] = []
+        self._dead: list[Slot] = []
+        self._more_stops: deque[Turn] = deque()  # under a silent device's other codes
+        self._version: Turn | None = None
+        self._sibling_probe: Turn | None = None
+        self._command_debt = 0.0  # time that commands took beyond what polls took
+        self._polls_were_due = False
+        self._probe_at = -math.inf
+        self._probed_last = False
+        self.reconfigure()
+
+    @property
+    def all_are_dead(self) -> bool:
+        return bool(self._dead) and not self._live
+
+    def reconfigure(self) -> None:
+        self.slots = {each: self.slots.get(each) or Slot(each) for each in self._segment.stations}
+        self._version = self._sibling_probe = None
+        for slot in self.slots.values():
+            slot.due_at = min(slot.due_at, slot.asked_at + self._segment.line.poll_ms / 1000)
+        self.regroup()
+
+    def restart(self) -> None:
+        """The port has just opened: every device is polled at once."""
+        self.slots.clear()
+        self._more_stops.clear()
+        self.reconfigure()
+
+    def regroup(self) -> None:
+        # By misses, not by quality: a device that went stale on a slow line is still worth polling.
+        limit = self._segment.line.offline_after
+        self._live, self._dead = [], []
+        for station, slot in self.slots.items():
+            if station.device.enabled:
+                is_live = slot.owed_a_poll or station.readings.missed_in_a_row < limit
+                (self._live if is_live else self._dead).append(slot)
+
+    def next_turn(self, now: float) -> Turn | None:
+        """Changes nothing, so it may be asked again while the wire is not yet quiet."""
+        command = self._next_command(now) if self._segment.busy or self._more_stops else None
+        if command and command.purpose is Purpose.NEW_STOP:
+            return command
+        poll = self._next_poll(now)
+        self._polls_were_due = poll is not None
+        return command if command and (poll is None or self._command_debt <= 0) else poll
+
+    def idle_until(self, now: float) -> float:
+        """When `next_turn` may have something, now that it has nothing."""
+        times = [slot.due_at for slot in self._live]
+        if self._dead:
+            times += [self._probe_at, min(self._dead, key=_BY_ASKED).due_at]
+        if self._segment.busy:
+            times.append(now + _REVIEW_SECONDS)
+        return min((time for time in times if time > now), default=math.inf)
+
+    def begin(self, turn: Turn, now: float) -> Request:
+        purpose, slot, request = turn
+        if isinstance(request, str):
+            first, *others = slot.station.commander.take_requests(request, now)
+            self._more_stops.extend(Turn(purpose, slot, other) for other in others)
+            return first
+        if request is slot.status_request:
+            slot.asked_at, slot.due_at = now, now + self._segment.line.poll_ms / 1000
+        elif turn is self._version:
+            self._version = None
+            slot.version_tries, slot.version_at = slot.version_tries + 1, now
+        elif self._more_stops and turn is self._more_stops[0]:
+            self._more_stops.popleft()
+        if purpose is Purpose.PROBE:
+            self._space_probes(turn, request, now)
+        elif purpose is Purpose.POLL:
+            self._probed_last = False
+        return request
+
+    def charge(self, purpose: Purpose, seconds: float) -> None:
+        """Commands and their checks get at most half of the line while polls are due."""
+        if purpose in (Purpose.POLL, Purpose.PROBE):
+            self._command_debt = max(self._command_debt - seconds, -_COMMAND_CREDIT_SECONDS)
+        elif purpose is not Purpose.NEW_STOP and self._polls_were_due:
+            self._command_debt += seconds
+
+    def follow_with_version(self, slot: Slot, now: float) -> None:
+        station, model = slot.station, slot.status_request.model
+        if "VER" not in model.commands or "firmware" in station.readings.values:
+            slot.version_tries = 0
+        elif slot.version_tries < _VERSION_TRIES or now > slot.version_at + _VERSION_RETRY_SECONDS:
+            self._version = Turn(Purpose.POLL, slot, Request(model, station.device.address, "VER"))
+
+    def longest_seconds(self, request: Request) -> float:
+        line = self._segment.line
+        wire = wire_seconds(len(request.frame) + request.reply_length, line.baud)
+        return wire + (line.timeout_ms / 1000 if request.reply_length else 0)
+
+    def _next_command(self, now: float) -> Turn | None:
+        wishes, checks = [], []
+        for station in self._segment.busy:
+            slot, commander = self.slots[station], station.commander
+            if wish := commander.wish(now):
+                # Among stops, those that need no wait for an acknowledgement go first.
+                rank = wish.urgency, station.device.model.acknowledges
+                wishes.append((rank, wish, slot))
+            ready = now >= max(slot.not_before, slot.asked_at + _CHECK_PAUSE_SECONDS)
+            if ready and station.device.enabled and commander.wants_check(now):
+                checks.append(slot)
+        _, wish, chosen = min(wishes, key=lambda each: each[0], default=(None, None, None))
+        if wish and chosen and wish.urgency is Urgency.NEW_STOP:
+            return Turn(Purpose.NEW_STOP, chosen, wish.what)
+        if self._more_stops:
+            return self._more_stops[0]
+        if wish and chosen:
+            return Turn(Purpose.COMMAND, chosen, wish.what)
+        if checks:
+            slot = min(checks, key=_BY_ASKED)
+            return Turn(Purpose.CHECK, slot, slot.status_request)
+        return None
+
+    def _next_poll(self, now: float) -> Turn | None:
+        if self._version:
+            return self._version
+        live = min(self._live, key=_BY_DUE, default=None)
+        live_at = live.due_at if live else math.inf
+        if self._dead and not (self._probed_last and live_at <= now):
+            dead = min(self._dead, key=_BY_ASKED)
+            probe = self._sibling_probe or Turn(Purpose.PROBE, dead, dead.status_request)
+            harmless = now + self.longest_seconds(dead.status_request) < live_at
+            is_due = self._sibling_probe is not None or dead.due_at <= now
+            if (harmless and is_due) or now >= self._probe_at:
+                return probe
+        return Turn(Purpose.POLL, live, live.status_request) if live and live_at <= now else None
+
+    def _space_probes(self, turn: Turn, request: Request, now: float) -> None:
+        slot, was_sibling = turn.slot, turn is self._sibling_probe
+        self._probed_last, self._sibling_probe = True, None
+        codes = slot.station.commander.unclaimed_sibling_codes()
+        if codes and not was_sibling:
+            slot.sibling_turn += 1
+            model = MODELS_BY_CODE[codes[slot.sibling_turn % len(codes)]]
+            self._sibling_probe = Turn(Purpose.PROBE, slot, Request(model, request.address))
+        probes = sum(2 if each.status_request.model.sibling_codes else 1 for each in self._dead)
+        cost = self.longest_seconds(request) + self._segment.line.gap_ms / 1000
+        planned_at = min(max(self._probe_at, now - _PROBE_SLIP_SECONDS), now)
+        self._probe_at = min(now + cost / _PROBE_SHARE, planned_at + PROBE_ROUND_SECONDS / probes)

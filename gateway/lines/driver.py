@@ -1,0 +1,108 @@
+"""Runs one line's scheduler on a real port and the real clock, and keeps the port open."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Literal
+
+from gateway.bridge.segment import Segment
+from gateway.lines.ports import Port, PortError, open_port
+from gateway.lines.scheduler import Scheduler
+
+Tap = Callable[[str, Literal["tx", "rx"], bytes], None]
+
+_RETRY_SECONDS = 0.4
+_REOPEN_SECONDS = 0.1  # for the old connection or lock to be let go
+_VERIFY_SECONDS = 1.0
+_TIMER_RESOLUTION = 0.001
+
+
+class LineDriver:
+    def __init__(self, segment: Segment, tap: Tap | None) -> None:
+        self.segment = segment
+        self.scheduler = Scheduler(segment, self)
+        self.wiring = segment.line.wiring
+        self._tap = tap
+        self._loop = asyncio.get_running_loop()
+        self._port: Port | None = None
+        self._port_closed = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._wanted_at = math.inf
+        self._keeper = asyncio.create_task(self._keep_open())
+        segment.wake = self.advance
+
+    def is_stuck(self, now: float, seconds: float) -> bool:
+        return self._keeper.done() or now > self._wanted_at + seconds
+
+    def close(self) -> None:
+        self._keeper.cancel()
+        if self._timer:
+            self._timer.cancel()
+        self.reset()
+        self.segment.port_is_open = False
+        self.segment.wake = lambda: None
+
+    def send(self, frame: bytes) -> None:
+        assert self._port
+        self._port.write(frame)
+        if self._tap:
+            self._tap(self.segment.name, "tx", frame)
+
+    def reset(self) -> None:
+        port, self._port = self._port, None
+        if port:
+            port.abort()
+        self._port_closed.set()
+
+    def advance(self) -> None:
+        now = time.monotonic()
+        self._wanted_at = min(self._wanted_at, now)  # stays there if the scheduler fails
+        self._wanted_at = wake_at = self.scheduler.advance(now)
+        # A timer that is too early just asks again, which is cheaper than moving it on each poll.
+        if wake_at < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = wake_at
+            self._timer = self._loop.call_later(
+                max(wake_at - now, _TIMER_RESOLUTION), self._on_timer
+            )
+
+    def _on_timer(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        self.advance()
+
+    def _on_data(self, data: bytes) -> None:
+        if self._port is None:
+            return  # from before we asked anything
+        if self._tap:
+            self._tap(self.segment.name, "rx", data)
+        self.scheduler.received(data, time.monotonic())
+        self.advance()
+
+    def _on_lost(self, cause: str) -> None:
+        self.reset()
+        self.scheduler.port_closed(cause, time.monotonic())
+        self.advance()
+
+    async def _keep_open(self) -> None:
+        while True:
+            self._port_closed.clear()
+            try:
+                port = await open_port(self.segment.line, self._on_data, self._on_lost)
+            except PortError as error:
+                self._on_lost(str(error))
+            if self._port_closed.is_set():
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            self._port = port
+            self.scheduler.port_opened(time.monotonic())
+            self.advance()
+            while not self._port_closed.is_set():
+                port.verify()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_VERIFY_SECONDS):
+                        await self._port_closed.wait()
+            await asyncio.sleep(_REOPEN_SECONDS)

@@ -1,0 +1,220 @@
+"""Opens a local serial port or a device server's TCP port, without ever blocking the loop."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+import struct
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from urllib.parse import urlsplit
+
+import serial
+import serial.rs485
+from serial_asyncio import SerialTransport
+
+from gateway.config.site import Line
+
+CONNECT_SECONDS = 1.5
+_MOST_UNSENT_BYTES = 64  # a few requests: more means that nothing is leaving
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 10_000}
+
+
+class PortError(Exception):
+    """With the cause and its likely fix."""
+
+
+class Port(asyncio.Protocol):
+    """An open port. `on_lost` is called once, unless `abort` came first."""
+
+    _transport: asyncio.Transport
+
+    def __init__(
+        self, name: str, on_data: Callable[[bytes], None], on_lost: Callable[[str], None]
+    ) -> None:
+        self._name, self._on_data, self._on_lost = name, on_data, on_lost
+        self._ended = False
+        self._opened_file: tuple[int, int] | None = None
+
+    def write(self, data: bytes) -> None:
+        if self._ended or self._transport.is_closing():
+            return
+        if self._transport.get_write_buffer_size() > _MOST_UNSENT_BYTES:
+            asyncio.get_running_loop().call_soon(self._lose, "it takes no more data")
+        else:
+            self._transport.write(data)
+
+    def abort(self) -> None:
+        """Close it, and discard what has not left: a command must never arrive late."""
+        self._ended = True
+        if not self._transport.is_closing():
+            self._discard_unsent()
+            self._transport.abort()
+
+    def verify(self) -> None:
+        """Notice that the name leads to another device now, while the old one is still there."""
+        if self._opened_file and self._opened_file != _identity(self._name):
+            self._lose("its name no longer leads to the device that was opened")
+
+    def data_received(self, data: bytes) -> None:
+        if not self._ended:
+            self._on_data(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if isinstance(exc, serial.SerialException):
+            self._lose("it was unplugged, or another program is reading it")
+        else:
+            self._lose(_reason(exc) if exc else "the other end closed the connection")
+
+    def _lose(self, why: str) -> None:
+        if not self._ended:
+            self.abort()
+            self._on_lost(f"{self._name} was lost: {why}")
+
+    def _discard_unsent(self) -> None:
+        # Closing drains the port on the loop, which takes no time once it is empty.
+        if local := self._transport.get_extra_info("serial"):
+            with contextlib.suppress(Exception):  # a vanished port fails differently on each OS
+                local.reset_output_buffer()
+
+
+class _QuietSerialTransport(SerialTransport):  # type: ignore[misc]
+    def _fatal_error(self, exc: Exception, message: str = "") -> None:
+        self._abort(exc)  # the original also logs a traceback for an unplugged adapter
+
+
+async def open_port(
+    line: Line, on_data: Callable[[bytes], None], on_lost: Callable[[str], None]
+) -> Port:
+    port = Port(line.port, on_data, on_lost)
+    if line.is_socket:
+        port._transport = await _connect(line.port, port)
+    else:
+        local = await _open_in_thread(line)
+        port._transport = _QuietSerialTransport(asyncio.get_running_loop(), port, local)
+        if sys.platform != "win32":
+            port._opened_file = _identity(local.fileno())
+    return port
+
+
+async def _connect(url: str, port: Port) -> asyncio.Transport:
+    try:
+        parts = urlsplit(url)
+        if not parts.hostname or not parts.port:
+            raise ValueError
+        # The name is looked up apart, so that a slow resolver does not use up the attempt.
+        loop = asyncio.get_running_loop()
+        found = await loop.getaddrinfo(parts.hostname, parts.port, type=socket.SOCK_STREAM)
+        transport = await _connect_to_any([str(each[4][0]) for each in found], parts.port, port)
+    except ValueError:
+        raise PortError(f"{url} is not of the form socket://host:port") from None
+    except OSError as error:
+        raise PortError(
+            f"cannot connect to {url}: {_reason(error)}. Check the device server's address, "
+            "that it is in raw TCP server mode, and that no other program is connected to it"
+        ) from None
+    with contextlib.suppress(OSError):  # reset already: connection_lost will say so
+        _tune(transport.get_extra_info("socket"))
+    return transport
+
+
+async def _connect_to_any(hosts: list[str], number: int, port: Port) -> asyncio.Transport:
+    failure = OSError("no address")
+    for host in hosts:
+        try:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                loop = asyncio.get_running_loop()
+                transport, _ = await loop.create_connection(lambda: port, host, number)
+                return transport
+        except OSError as error:
+            failure = error
+    raise failure
+
+
+def _tune(connection: socket.socket | None) -> None:
+    if connection is None:
+        return
+    # With no lingering, a close or a crash resets the connection and discards what is unsent.
+    linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEP_ALIVE.items():
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+async def _open_in_thread(line: Line) -> serial.Serial:
+    """A thread of its own, so that a hung driver holds up neither other lines nor our exit."""
+    opened: Future[serial.Serial] = Future()
+    opened.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            opened.set_result(_open_local(line))
+        except PortError as error:
+            opened.set_exception(error)
+
+    threading.Thread(target=work, name=f"open {line.port}", daemon=True).start()
+    try:
+        return await asyncio.wrap_future(opened)
+    except asyncio.CancelledError:
+        opened.add_done_callback(_close_unwanted)
+        raise
+
+
+def _close_unwanted(opened: Future[serial.Serial]) -> None:
+    if opened.exception() is None:
+        opened.result().close()
+
+
+def _open_local(line: Line) -> serial.Serial:
+    try:
+        local = serial.Serial(line.port, line.baud, timeout=0, write_timeout=0, exclusive=True)
+    except Exception as error:  # termios.error is no OSError, and a bad baud rate is a ValueError
+        raise PortError(f"cannot open {line.port}: {_why_not_opened(error)}") from None
+    if line.rs485:
+        try:
+            local.rs485_mode = serial.rs485.RS485Settings()
+        except Exception:
+            local.close()
+            raise PortError(
+                f"{line.port} refuses RS-485 direction control. Remove `rs485 = true`: "
+                "USB adapters switch direction by themselves"
+            ) from None
+    return local
+
+
+def _why_not_opened(error: Exception) -> str:
+    number, text = getattr(error, "errno", None), str(error)  # on Windows there is only the text
+    if number in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
+        return "there is no such port. Plug the adapter in; `ionizer-gateway ports` lists them"
+    if number in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+        return "it is busy. Close the program that uses it, such as a running gateway"
+    if number in (errno.EACCES, errno.EPERM):
+        return (
+            "permission denied. Add this user to the port's group, "
+            "for instance with `sudo usermod -aG dialout $USER`, and log in again"
+        )
+    if "Could not configure port" in text:
+        return "it is not a serial port. `ionizer-gateway ports` lists them"
+    return text
+
+
+def _identity(file: str | int) -> tuple[int, int] | None:
+    try:
+        status = os.stat(file)  # noqa: PTH116
+    except OSError:
+        return None
+    return status.st_rdev, status.st_ino
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    number = getattr(error, "errno", None)
+    text = os.strerror(number) if number and number > 0 else getattr(error, "strerror", None)
+    return (text or str(error)).lower()

@@ -1,0 +1,249 @@
+"""The one owner of a half-duplex line: one transaction at a time. Free of I/O and of clocks."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import Protocol
+
+from gateway.bridge.diagnostics import LineFault
+from gateway.bridge.segment import Segment
+from gateway.bridge.station import Station
+from gateway.lines import causes
+from gateway.lines.agenda import Agenda, Purpose, Slot, Turn
+from gateway.protocol.frames import (
+    Defect,
+    Frame,
+    FrameError,
+    FrameReader,
+    address_number,
+    wire_seconds,
+)
+from gateway.protocol.messages import Reply, Request, Status, Version
+from gateway.protocol.models import MODELS
+
+SILENT_SERVER_SECONDS = 6.0
+_LONGEST_REPLY = max(Request(model, 1).reply_length for model in MODELS)
+_MID_FRAME_PAUSE_SECONDS = 0.03  # a USB adapter hands over a frame in pieces 16 ms apart
+_DRAIN_SECONDS = 0.002  # a write returns before the first byte has left
+_LATE_TIMER_SECONDS, _GRACE_SECONDS = 0.02, 0.005
+_OLDEST_REPLY_SECONDS = 1.0  # past its deadline: an older one sat in a buffer while we were frozen
+_REVIEW_SECONDS = 0.1
+
+
+class Wire(Protocol):
+    def send(self, frame: bytes) -> None: ...
+
+    def reset(self) -> None:
+        """Discard what is unsent, and open the port anew. The scheduler knows it is closed."""
+
+
+@dataclass(slots=True)
+class _Transaction:
+    purpose: Purpose
+    slot: Slot
+    request: Request
+    began_at: float
+    deadline: float
+    grace_until: float | None = None
+
+
+class Scheduler:
+    """Tell it what happened, then call `advance`, and again at the time that it returns."""
+
+    def __init__(self, segment: Segment, wire: Wire) -> None:
+        self._segment, self._wire = segment, wire
+        self._agenda = Agenda(segment)
+        self._reader = FrameReader()
+        self._current: _Transaction | None = None
+        self._echoes: deque[bytes] = deque(maxlen=32)
+        self._quiet_at = self._heard_at = -math.inf
+        self._mid_frame = False
+        self._waiting_since: float | None = None  # for the wire to fall quiet
+        self._unanswered_run_at: float | None = None
+        self._timed_out_since_run = False
+
+    def reconfigure(self) -> None:
+        self._agenda.reconfigure()
+        current = self._current
+        if current and current.slot.station not in self._agenda.slots:
+            self._current, self._quiet_at = None, current.deadline  # its device is gone
+
+    def port_opened(self, now: float) -> None:
+        self._reader = FrameReader()
+        self._quiet_at = self._heard_at = now
+        self._agenda.restart()
+        self._segment.note_port_open()
+
+    def port_closed(self, cause: str | None, now: float) -> None:
+        self._current = self._waiting_since = self._unanswered_run_at = None
+        self._agenda.restart()
+        self._segment.note_port_closed(cause, now)
+
+    def received(self, data: bytes, now: float) -> None:
+        self._heard_at, self._mid_frame = now, not data.endswith(b"\n")
+        self._quiet_at = max(self._quiet_at, now)
+        current = self._current
+        if current and now > current.deadline + _OLDEST_REPLY_SECONDS:
+            return
+        if (
+            current
+            and data == current.slot.station.readings.raw
+            and current.request is current.slot.status_request
+            and not self._reader.partial
+        ):
+            self._take_reply(current, data, None, now)  # the same as last time: nothing to parse
+            return
+        for found in self._reader.feed(data):
+            if isinstance(found, FrameError):
+                self._reject(found, now)
+            elif found.raw not in self._echoes:
+                self._read(found, now)
+
+    def advance(self, now: float) -> float:
+        segment = self._segment
+        current = self._current
+        if current and now >= current.deadline:
+            if current.grace_until is None and now > current.deadline + _LATE_TIMER_SECONDS:
+                current.grace_until = now + _GRACE_SECONDS  # we were held up: the reply may be in
+            if current.grace_until and now < current.grace_until:
+                return current.grace_until
+            self._time_out(current, now)
+        if segment.port_is_open and self._connection_is_suspect(now):
+            self.port_closed(None, now)
+            self._wire.reset()
+        for station in list(segment.busy):
+            station.review(now)
+        if not segment.port_is_open:
+            return now + _REVIEW_SECONDS if segment.busy else math.inf
+        wake_at = self._current.deadline if self._current else self._begin_next(now)
+        return min(wake_at, now + _REVIEW_SECONDS) if segment.busy else wake_at
+
+    def _begin_next(self, now: float) -> float:
+        turn = self._agenda.next_turn(now)
+        if turn is None:
+            self._waiting_since = None
+            return self._agenda.idle_until(now)
+        line = self._segment.line
+        gap = line.gap_ms / 1000
+        quiet_at = self._quiet_at + (max(gap, _MID_FRAME_PAUSE_SECONDS) if self._mid_frame else gap)
+        if now < quiet_at:
+            # A late reply is waited out. What goes on for longer than any reply is noise.
+            self._waiting_since = self._waiting_since or now
+            limit = self._waiting_since + 2 * gap + wire_seconds(_LONGEST_REPLY, line.baud)
+            if now < limit:
+                return min(quiet_at, limit)
+        self._waiting_since = None
+        return self._begin(turn, now)
+
+    def _begin(self, turn: Turn, now: float) -> float:
+        request = self._agenda.begin(turn, now)
+        frame = request.frame
+        deadline = now + self._agenda.longest_seconds(request) + _DRAIN_SECONDS
+        self._current = _Transaction(turn.purpose, turn.slot, request, now, deadline)
+        self._quiet_at = now + wire_seconds(len(frame), self._segment.line.baud) + _DRAIN_SECONDS
+        self._mid_frame = False
+        self._echoes.append(frame)
+        if request.command == "RUN" and self._unanswered_run_at is None:
+            self._unanswered_run_at, self._timed_out_since_run = now, False
+        self._wire.send(frame)
+        return deadline
+
+    def _end(self, current: _Transaction, now: float) -> None:
+        self._current = None
+        seconds = min(now, current.deadline) - current.began_at
+        self._agenda.charge(current.purpose, seconds + self._segment.line.gap_ms / 1000)
+
+    def _time_out(self, current: _Transaction, now: float) -> None:
+        if current.request.reply_length:
+            self._timed_out_since_run = True
+            if cut_off := self._reader.flush():
+                self._reject(cut_off, now)
+        self._end(current, now)
+        if current.request is current.slot.status_request:
+            self._miss(current, now)
+
+    def _miss(self, current: _Transaction, now: float) -> None:
+        station = current.slot.station
+        self._segment.note_fault(
+            LineFault.NO_REPLY, causes.of_no_reply(station.device), station, now
+        )
+        station.note_missed(current.began_at, now)
+        current.slot.owed_a_poll = False
+        self._agenda.regroup()
+
+    def _read(self, frame: Frame, now: float) -> None:
+        current = self._current
+        try:
+            if current is None:
+                raise FrameError(Defect.UNEXPECTED, "nothing was asked", frame.raw)
+            reply = current.request.read_reply(frame)
+        except FrameError as error:
+            self._reject(error, now, self._sender_of(frame))
+        else:
+            self._take_reply(current, frame.raw, reply, now)
+
+    def _take_reply(
+        self, current: _Transaction, raw: bytes, reply: Reply | None, now: float
+    ) -> None:
+        self._end(current, now)
+        self._quiet_at, self._unanswered_run_at = now, None
+        station = current.slot.station
+        if current.request is current.slot.status_request:
+            news = reply if isinstance(reply, Status) and raw != station.readings.raw else None
+            self._take_status(current, raw, news, now)
+        elif isinstance(reply, Version):
+            station.note_firmware(reply.text)
+        elif isinstance(reply, Status):
+            cause = causes.of_wrong_code(station.device, current.request.model)
+            self._segment.note_fault(LineFault.WRONG_CODE, cause, station, now)
+
+    def _take_status(
+        self, current: _Transaction, raw: bytes, status: Status | None, now: float
+    ) -> None:
+        slot, station = current.slot, current.slot.station
+        readings = station.readings
+        if not station.device.enabled:
+            return  # a reload took it out of service during this poll
+        doubted, slot.doubted = slot.doubted, None
+        if doubted and doubted != raw:
+            reason = "its checksum is right, but the next reply did not bear it out"
+            self._reject(FrameError(Defect.MALFORMED, reason, doubted), now, station)
+        if status and raw != doubted and readings.could_be_garbled(raw):
+            slot.doubted = raw
+            if doubted:
+                self._miss(current, now)
+            else:
+                slot.due_at = slot.asked_at = -math.inf  # ask again at once
+            return
+        was_missing = readings.missed_in_a_row > 0 or slot.owed_a_poll
+        if readings.missed_in_a_row and not slot.owed_a_poll:
+            # If this was the late reply, the true one must not land in the device's next turn.
+            slot.not_before = current.deadline
+            slot.due_at = max(slot.due_at, current.deadline)
+        at = min(now, current.deadline)
+        self._segment.note_reply_time(station, at - current.began_at)
+        station.note_status(raw, status, current.began_at, at)
+        if was_missing:
+            slot.owed_a_poll = False
+            self._agenda.regroup()
+        self._agenda.follow_with_version(slot, now)
+
+    def _reject(self, error: FrameError, now: float, sender: Station | None = None) -> None:
+        station = sender or (self._current.slot.station if self._current else None)
+        cause = causes.of_frame(error, station.device if station else None)
+        self._segment.note_fault(LineFault(error.defect), cause, station, now)
+
+    def _sender_of(self, frame: Frame) -> Station | None:
+        claimed = frame.code, address_number(frame.fields[0]) or 0
+        devices = {(s.device.model.code, s.device.address): s for s in self._segment.stations}
+        return devices.get(claimed)
+
+    def _connection_is_suspect(self, now: float) -> bool:
+        """TCP holds on to what it could not deliver, and a dead peer looks like a quiet one."""
+        line = self._segment.line
+        if self._unanswered_run_at is not None and line.is_socket:
+            patience = line.confirm_ms / 1000 / (2 if self._timed_out_since_run else 1)
+            if now >= self._unanswered_run_at + patience:
+                return True
+        silent = now >= self._heard_at + SILENT_SERVER_SECONDS
+        return silent and line.is_socket and self._current is None and self._agenda.all_are_dead

@@ -1,0 +1,138 @@
+"""The parent's end of one link: snapshots out to a child, its commands in."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from gateway.bridge.api import Client, Outcome
+from gateway.bridge.bridge import Bridge
+from gateway.bridge.diagnostics import Diagnostics
+from gateway.bridge.events import Event
+from gateway.bridge.snapshot import State
+from gateway.config.site import Site
+from gateway.link import messages
+from gateway.link.channel import Channel
+
+_NEWS_SECONDS = 0.002  # changes that come together go together
+
+
+class Feed:
+    """A slow child is owed one snapshot for each name, never a queue of them."""
+
+    def __init__(
+        self,
+        front: str,
+        bridge: Bridge,
+        diagnose: Callable[[], Diagnostics],
+        *,
+        may_command: bool,
+        batch_seconds: float,
+    ) -> None:
+        self.channel = Channel(self._on_message, self.flush)
+        self.ready: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
+        self.heard_at = time.monotonic()
+        self.warnings: dict[str, str] = {}
+        self._front, self._bridge, self._diagnose = front, bridge, diagnose
+        self._may_command, self._batch_seconds = may_command, batch_seconds
+        self._clients: dict[int, Client] = {}
+        self._changed: set[str] = set()
+        self._states_sent: dict[str, State] = {}
+        self._outcomes: list[tuple[int, Outcome]] = []  # no more than the child has pending
+        self._timer: asyncio.TimerHandle | None = None
+        self._flush_at = math.inf
+
+    def set_up(self, site: Site, log_level: str) -> None:
+        snapshots = {name: self._bridge.snapshot(name) for name in self._bridge.names}
+        self._states_sent = {name: snapshot.state for name, snapshot in snapshots.items()}
+        self._changed.clear()
+        self.channel.send(messages.Setup(time.monotonic(), site, snapshots, log_level))
+        self._flush_within(messages.BEAT_SECONDS)
+
+    def note_change(self, name: str, state: State) -> None:
+        self._changed.add(name)
+        is_news = self._may_command and state is not self._states_sent.get(name)
+        self._flush_within(_NEWS_SECONDS if is_news else self._batch_seconds)
+
+    def flush(self) -> None:
+        if self.channel.closed.is_set():
+            return
+        if not self.channel.is_congested:
+            self._send_update()
+        self._flush_at = math.inf
+        self._flush_within(messages.BEAT_SECONDS)
+
+    def end(self) -> None:
+        self.channel.abort()
+        if self._timer:
+            self._timer.cancel()
+        self._keep_only([])
+
+    def _send_update(self) -> None:
+        now = time.monotonic()
+        if self._bridge.hub.stalls.recent_stall(now):
+            self._bridge.expire()  # or this update would vouch for values that are too old
+        update = messages.Update(now, {}, [], self._outcomes)
+        changed, self._changed, self._outcomes = self._changed, set(), []
+        for name in changed:
+            snapshot = self._bridge.snapshot(name)
+            if snapshot.state is self._states_sent[name]:
+                update.beats.append((name, *snapshot[1:]))
+            else:
+                update.snapshots[name], self._states_sent[name] = snapshot, snapshot.state
+        self.channel.send(update)
+
+    def _flush_within(self, seconds: float) -> None:
+        flush_at = time.monotonic() + seconds
+        if flush_at < self._flush_at:
+            if self._timer:
+                self._timer.cancel()
+            self._flush_at = flush_at
+            self._timer = asyncio.get_running_loop().call_later(seconds, self.flush)
+
+    def _on_message(self, message: object) -> None:
+        self.heard_at = time.monotonic()
+        match message:
+            case messages.Presence(sessions, warnings):
+                self.warnings = warnings
+                self._keep_only(sessions)
+            case messages.Order() if self._may_command:
+                self._command(message)
+            case messages.Question(number, name) if not self.channel.is_congested:
+                recent = self._bridge.hub.recent
+                content = self._diagnose() if name is None else list(recent.get(name, ()))
+                self.channel.send(messages.Answer(number, content))
+            case messages.Ready(failure) if not self.ready.done():
+                self.ready.set_result(failure)
+            case Event():
+                self._bridge.record(message)
+
+    def _command(self, order: messages.Order) -> None:
+        def on_end(outcome: Outcome) -> None:
+            self._outcomes.append((order.number, outcome))
+            self._flush_within(0)
+
+        self._bridge.command(
+            self._client(order.session),
+            order.target,
+            order.point,
+            order.value,
+            received_at=order.received_at,
+            written=order.written,
+            on_end=on_end,
+            stalled_for=order.stalled_for,
+        )
+
+    def _client(self, session: messages.Session) -> Client:
+        client = self._clients.get(session.number)
+        if client is None:
+            client = self._clients[session.number] = Client(self._front, session.address)
+            self._bridge.connect(client)
+        _, client.address, client.user, client.may_write, client.heard_at = session
+        return client
+
+    def _keep_only(self, sessions: list[messages.Session]) -> None:
+        for session in sessions:
+            self._client(session)
+        for number in self._clients.keys() - {session.number for session in sessions}:
+            self._bridge.disconnect(self._clients.pop(number))

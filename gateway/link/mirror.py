@@ -1,0 +1,70 @@
+"""A child's copy of the snapshots, which is only good while the parent keeps vouching for it."""
+
+import math
+import time
+from collections.abc import Callable
+
+from gateway.bridge.snapshot import Snapshot
+from gateway.config.site import Site
+from gateway.link import messages
+
+_LONGEST_SILENCE_SECONDS = 1.5
+_SHORTEST_SILENCE_SECONDS = 3 * messages.BEAT_SECONDS
+
+
+class Mirror:
+    def __init__(self, setup: messages.Setup) -> None:
+        self.listeners: list[Callable[[list[str]], None]] = []
+        self.site_listeners: list[Callable[[Site, Site], None]] = []
+        self.site = setup.site
+        self.alive = True
+        self.snapshots: dict[str, Snapshot] = {}  # as the front must show them
+        self._received: dict[str, Snapshot] = {}
+        self._patience = 0.0
+        self.good_until = -math.inf
+        self.set_up(setup)
+
+    def set_up(self, setup: messages.Setup) -> None:
+        old_site, self.site = self.site, setup.site
+        stale = min((line.effective_stale_ms / 1000 for line in self.site.lines), default=math.inf)
+        self._patience = max(min(stale, _LONGEST_SILENCE_SECONDS), _SHORTEST_SILENCE_SECONDS)
+        self.good_until = setup.sent_at + self._patience
+        self.alive = time.monotonic() < self.good_until
+        self._received = setup.snapshots
+        self.snapshots.clear()
+        self._show_all()
+        for listener in self.site_listeners:
+            listener(old_site, self.site)
+        self._announce(list(self.snapshots))
+
+    def update(self, update: messages.Update) -> None:
+        received = self._received
+        changed = update.snapshots
+        for name, heartbeat, replied_at, fresh_until in update.beats:
+            changed[name] = Snapshot(received[name].state, heartbeat, replied_at, fresh_until)
+        received.update(changed)
+        # By when it was sent: an update that waited in the socket vouches for nothing.
+        self.good_until = update.sent_at + self._patience
+        if not self.judge() and self.alive and changed:
+            self.snapshots.update(changed)
+            self._announce(list(changed))
+
+    def judge(self) -> bool:
+        """Bring `alive` up to date. True if it changed."""
+        alive = time.monotonic() < self.good_until
+        if alive == self.alive:
+            return False
+        self.alive = alive
+        self._show_all()
+        self._announce(list(self.snapshots))
+        return True
+
+    def _show_all(self) -> None:
+        now = time.time()
+        for name, snapshot in self._received.items():
+            state = snapshot.state if self.alive else snapshot.state.unreachable(now)
+            self.snapshots[name] = snapshot._replace(state=state)
+
+    def _announce(self, names: list[str]) -> None:
+        for listener in self.listeners:
+            listener(names)

@@ -1,0 +1,67 @@
+"""Starts a child with one end of a socket pair, and ties its life to its parent's."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+_SOCKET_VARIABLE = "IONIZER_GATEWAY_LINK"
+_PR_SET_PDEATHSIG = 1
+
+
+def start_child(module: str) -> tuple["subprocess.Popen[bytes]", socket.socket]:
+    ours, theirs = socket.socketpair()
+    with theirs:
+        try:
+            return _start([sys.executable, "-P", "-m", module], theirs), ours
+        except OSError:
+            ours.close()
+            raise
+
+
+def join_parent() -> socket.socket:
+    """In the child: its end of the link."""
+    if _SOCKET_VARIABLE not in os.environ:
+        sys.exit("This process is started by `ionizer-gateway run`.")
+    if sys.platform == "win32":
+        return socket.fromshare(sys.stdin.buffer.read())
+    if sys.platform == "linux":
+        import ctypes
+
+        # A closed link ends us everywhere. This does so even if we are frozen.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    return socket.socket(fileno=int(os.environ[_SOCKET_VARIABLE]))
+
+
+if sys.platform == "win32":
+
+    def _start(command: list[str], link: socket.socket) -> "subprocess.Popen[bytes]":
+        # A socket is shared with one process id, so go past a virtual environment's launcher.
+        launcher = {"__PYVENV_LAUNCHER__": sys.executable}
+        process = subprocess.Popen(
+            [getattr(sys, "_base_executable", sys.executable), *command[1:]],
+            stdin=subprocess.PIPE,
+            env={**os.environ, **launcher, _SOCKET_VARIABLE: "stdin"},
+            creationflags=subprocess.CREATE_NEW_PROCESS_GROUP,  # Ctrl-C is for the parent
+        )
+        assert process.stdin
+        with process.stdin:
+            process.stdin.write(link.share(process.pid))
+        return process
+
+else:
+
+    def _start(command: list[str], link: socket.socket) -> "subprocess.Popen[bytes]":
+        # A terminal sends these to the whole group. The child inherits the mask, and so is deaf
+        # to them from its first instruction.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+        try:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                env={**os.environ, _SOCKET_VARIABLE: str(link.fileno())},
+                pass_fds=[link.fileno()],
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -1,0 +1,1 @@
+"""The polling process: puts lines, bridge and fronts together, and runs them for years."""

@@ -1,0 +1,174 @@
+"""One running gateway: its lines, its bridge and its fronts, from start to shutdown."""
+
+import asyncio
+import logging
+import os
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from gateway import __version__
+from gateway.bridge.bridge import Bridge
+from gateway.bridge.diagnostics import Diagnostics
+from gateway.bridge.events import Event, EventKind
+from gateway.bridge.rules.stalls import TICK_SECONDS
+from gateway.bridge.rules.switching import PORT_WAIT_SECONDS
+from gateway.bridge.station import Station
+from gateway.config.site import Site
+from gateway.lines.driver import LineDriver, Tap
+from gateway.link.api import CannotServe
+from gateway.link.parent import ChildFront
+from gateway.runtime.audit import AuditLog
+from gateway.runtime.journal import Journal
+
+if TYPE_CHECKING:
+    from gateway.modbus.server import ModbusFront
+
+log = logging.getLogger(__name__)
+
+STOP_WAIT_SECONDS = 3.0
+_STUCK_SECONDS = 3.0
+_UNDER_WAY_SECONDS = 0.05  # for a stop that a front has accepted to reach the bridge
+_SHUTTING_DOWN = "the gateway shut down"
+
+
+class Gateway:
+    """With no front in its site it only polls, and keeps nothing on disk."""
+
+    def __init__(self, site: Site, log_level: str = "info", tap: Tap | None = None) -> None:
+        self.site = site
+        self.bridge = Bridge(site, time)
+        self._tap = tap
+        self._journal = Journal(self.bridge)
+        self._drivers: dict[str, LineDriver] = {}
+        self._modbus: ModbusFront | None = None
+        self._children = [
+            ChildFront(front, site, self.bridge, self.diagnose, log_level)
+            for front, settings in (("opcua", site.opcua), ("web", site.web))
+            if settings
+        ]
+        self._audit: AuditLog | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._start_time = time.time()
+
+    async def start(self) -> None:
+        """Returns once every front serves. Raises CannotServe; call `close` in any case."""
+        site = self.site
+        await self._start_modbus()
+        if site.modbus or self._children:
+            self._audit = AuditLog(site.state_dir)
+            self.bridge.hub.event_listeners.append(self._write_audit)
+        self.record(EventKind.START, f"version {__version__}, {site.path}")
+        self._drive_lines()
+        self._tick()
+        starts = [asyncio.create_task(child.start()) for child in self._children]
+        try:
+            await asyncio.gather(*starts)
+        finally:
+            for start in starts:
+                start.cancel()
+
+    async def reconfigure(self, site: Site) -> None:
+        """Touch only what changed. The fronts' own settings must be those that they started on."""
+        leaving = self.bridge.leaving(site)
+        await self._send_stops(leaving, "a reload removes the device", PORT_WAIT_SECONDS)
+        wirings = {line.name: line.wiring for line in site.lines}
+        for name, driver in list(self._drivers.items()):
+            if wirings.get(name) != driver.wiring:
+                self._drivers.pop(name).close()
+        self.site = site
+        self.bridge.reconfigure(site)
+        self._journal.forget_removed()
+        if self._modbus:
+            self._modbus.reconfigure(site)
+        for child in self._children:
+            child.reconfigure(site)
+        self._drive_lines()
+
+    async def close(self) -> None:
+        stations = list(self.bridge.stations.values())
+        if self._drivers:
+            await self._send_stops(stations, "the gateway is shutting down", STOP_WAIT_SECONDS)
+        if self._timer:
+            self._timer.cancel()
+        for driver in self._drivers.values():
+            driver.close()
+        if self._modbus:
+            await self._modbus.close()
+        for station in stations:
+            station.commander.abandon(_SHUTTING_DOWN, time.monotonic())
+            station.settle()
+        self.record(EventKind.SHUTDOWN)
+        closing = [child.close() for child in self._children]
+        await asyncio.gather(
+            *closing, *([asyncio.to_thread(self._audit.close)] if self._audit else [])
+        )
+
+    def record(self, kind: EventKind, detail: str = "") -> None:
+        self.bridge.record(Event(kind, time.time(), detail=detail))
+
+    def stuck_lines(self) -> list[str]:
+        now = time.monotonic()
+        return [name for name, each in self._drivers.items() if each.is_stuck(now, _STUCK_SECONDS)]
+
+    def diagnose(self) -> Diagnostics:
+        problems = [f"line {name} is not being polled" for name in self.stuck_lines()]
+        problems += filter(None, (child.problem for child in self._children))
+        warnings = [warning for child in self._children for warning in child.warnings]
+        if self._audit and self._audit.problem:
+            warnings.append(self._audit.problem)
+        fronts = {"modbus": self.site.modbus, "opcua": self.site.opcua}
+        clients = {front: 0 for front, settings in fronts.items() if settings}
+        clients |= Counter(client.front for client in self.bridge.hub.clients)
+        counters = self.bridge.counters()
+        return Diagnostics(counters, clients, tuple(problems), tuple(warnings), self._start_time)
+
+    async def _start_modbus(self) -> None:
+        if self.site.modbus is None:
+            return
+        from gateway.modbus.server import ModbusFront
+
+        front = ModbusFront(self.site, self.bridge)
+        try:
+            await front.start()
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+            raise CannotServe(
+                f"Modbus cannot listen on {self.site.modbus.listen}: {cause.lower()}"
+            ) from None
+        self._modbus = front
+
+    def _drive_lines(self) -> None:
+        for name, segment in self.bridge.segments.items():
+            if driver := self._drivers.get(name):
+                driver.scheduler.reconfigure()
+                driver.advance()
+            else:
+                self._drivers[name] = LineDriver(segment, self._tap)
+
+    def _tick(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)
+        self.bridge.tick()
+
+    def _write_audit(self, event: Event) -> None:
+        if self._audit and event.kind not in (EventKind.FAULT, EventKind.FAULT_CLEARED):
+            self._audit.write(event)
+
+    async def _send_stops(self, stations: Sequence[Station], why: str, patience: float) -> None:
+        """Take only stops from now on, and see those through. Unsent ones get `patience`."""
+        if not stations:
+            return
+        began = time.monotonic()
+        for station in stations:
+            station.commander.closing = why
+        while True:
+            await asyncio.sleep(_UNDER_WAY_SECONDS)
+            waited = time.monotonic() - began
+            pending = [station for station in stations if station.commander.has_stop_pending]
+            unsent = [station for station in pending if station.commander.switching.stop_unsent]
+            if not pending or waited >= (patience if unsent else STOP_WAIT_SECONDS):
+                break
+        for station in pending:
+            fate = "could not be sent" if station in unsent else "is not confirmed"
+            log.error("%s: a stop %s, and %s: it may still be running", station.name, fate, why)

@@ -1,0 +1,78 @@
+"""Logs changes of state, one line each, and never a line for a poll."""
+
+import logging
+import time
+
+from gateway.bridge.bridge import Bridge
+from gateway.bridge.events import Event, EventKind
+from gateway.bridge.snapshot import State
+from gateway.points import Quality, Result
+from gateway.protocol.models import Fault
+from gateway.rate import RateLimit
+
+log = logging.getLogger(__name__)
+
+_ORDINARY_RESULTS = (Result.PENDING, Result.CONFIRMED, Result.SUPERSEDED)
+_NORMAL_WHEN_ON = ("interlock", "power", "connected")
+
+
+class Journal:
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+        self._states: dict[str, State] = {}
+        self._command_lines = RateLimit(burst=2000, interval=0.1)
+        bridge.watch(self._note_snapshot)
+        bridge.hub.event_listeners.append(self._note_event)
+
+    def forget_removed(self) -> None:
+        stations = self._bridge.stations
+        self._states = {name: state for name, state in self._states.items() if name in stations}
+
+    def _note_snapshot(self, name: str) -> None:
+        station = self._bridge.stations.get(name)
+        old = self._states.get(name)
+        if station is None or station.snapshot.state is old:
+            return
+        new = self._states[name] = station.snapshot.state
+        was = old.quality if old else Quality.NO_DATA
+        if new.quality.online and not was.online:
+            log.info("%s: online, %s", name, "running" if new.values["running"] else "not running")
+        elif not new.enabled and (old is None or old.enabled):
+            log.info("%s: out of service", name)
+        elif new.quality is Quality.OFFLINE and was is not Quality.OFFLINE:
+            # The loss of a port is said once, for the line.
+            level = logging.WARNING if station.segment.port_is_open else logging.DEBUG
+            log.log(level, "%s: offline", name)
+        if old is None or new.values is not old.values:
+            _log_values(name, old, new)
+
+    def _note_event(self, event: Event) -> None:
+        what = (event.what or "").replace("_", " ")
+        if event.kind is EventKind.FAULT:
+            log.warning("%s: %s: %s", event.target, what, event.detail)
+        elif event.kind is EventKind.FAULT_CLEARED:
+            log.info("%s: %s: cleared", event.target, what)
+        elif event.kind is EventKind.OBSERVED:
+            log.info("%s: %s seen in the status: %s", event.target, what, event.detail)
+        elif event.result is not None and self._command_lines.allow(time.monotonic()):
+            asked = what if event.value is None else f"{what} = {event.value:g}"
+            who = " ".join(part for part in (event.front, event.address, event.user) if part)
+            ending = "accepted" if event.result is Result.PENDING else event.result.text
+            ending += f" ({event.detail})" if event.detail else ""
+            level = logging.INFO if event.result in _ORDINARY_RESULTS else logging.WARNING
+            remark = self._command_lines.take_remark()
+            log.log(level, "%s: %s from %s: %s%s", event.target, asked, who, ending, remark)
+
+
+def _log_values(name: str, old: State | None, new: State) -> None:
+    for point, value in new.values.items():
+        meaning = point.rpartition(".")[2]
+        normal = meaning in _NORMAL_WHEN_ON
+        if value == (old.values if old else {}).get(point, normal):
+            continue
+        level = logging.INFO if value == normal else logging.WARNING
+        if point == "fault":
+            log.log(level, "%s: alarm: %s", name, Fault(int(value)).text if value else "cleared")
+        elif normal or meaning == "over_time":
+            words = point.replace(".", " ").replace("_", " ")
+            log.log(level, "%s: %s: %s", name, words, "yes" if value else "no")

@@ -1,0 +1,75 @@
+"""The gateway as a service: signals, reloads, and what a service manager wants to hear."""
+
+import asyncio
+import gc
+import logging
+import time
+
+from gateway.config.site import Site
+from gateway.lines.driver import Tap
+from gateway.runtime import systemd
+from gateway.runtime.gateway import Gateway
+from gateway.runtime.mailbox import Mailbox
+from gateway.runtime.reload import Reloader, ReloadReport
+from gateway.runtime.signals import on_signal, stop_requested
+
+log = logging.getLogger(__name__)
+
+
+async def serve(site: Site, log_level: str, tap: Tap | None) -> None:
+    """Until SIGTERM or Ctrl-C. Raises CannotServe."""
+    stop = asyncio.create_task(stop_requested().wait())
+    gateway = Gateway(site, log_level, tap)
+    running = asyncio.create_task(_run(gateway))
+    try:
+        await asyncio.wait([running, stop], return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()
+        log.info("shutting down")
+    finally:
+        systemd.notify("STOPPING=1")
+        running.cancel()
+        await gateway.close()
+
+
+async def _run(gateway: Gateway) -> None:
+    loop = asyncio.get_running_loop()
+    hung_up = asyncio.Event()
+    on_signal("SIGHUP", hung_up.set)
+    reloader = Reloader(gateway)
+
+    async def reload() -> ReloadReport:
+        systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            return await reloader.reload()
+        finally:
+            systemd.notify("READY=1")
+
+    await gateway.start()
+    gc.freeze()  # a full collection of a large site would hold up a stop
+    Mailbox(gateway.site).serve(lambda: asyncio.run_coroutine_threadsafe(reload(), loop).result())
+    log.info("ready: %s", _served(gateway.site))
+    systemd.notify("READY=1")
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(_feed_watchdog(gateway))
+        while await hung_up.wait():
+            hung_up.clear()
+            await reload()
+
+
+async def _feed_watchdog(gateway: Gateway) -> None:
+    while interval := systemd.watchdog_interval():
+        if not gateway.stuck_lines():
+            systemd.notify("WATCHDOG=1")
+        await asyncio.sleep(interval)
+
+
+def _served(site: Site) -> str:
+    parts = [f"{len(site.devices)} device(s) on {len(site.lines)} line(s)"]
+    if site.modbus:
+        parts.append(f"Modbus TCP on {site.modbus.listen}")
+    if site.opcua:
+        parts.append(f"OPC UA on opc.tcp://{site.opcua.listen}")
+    if site.web:
+        parts.append(f"status page on http://{site.web.listen}/")
+    return ", ".join(parts)

@@ -1,0 +1,25 @@
+"""Signals as events on the loop, on every platform."""
+
+import asyncio
+import signal
+from collections.abc import Callable
+
+
+def stop_requested() -> asyncio.Event:
+    """Set by SIGTERM or Ctrl-C."""
+    requested = asyncio.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+        on_signal(name, requested.set)
+    return requested
+
+
+def on_signal(name: str, action: Callable[[], object]) -> None:
+    """Does nothing where the platform has no signal of that name."""
+    number = getattr(signal, name, None)
+    if number is None:
+        return
+    loop = asyncio.get_running_loop()
+    try:
+        loop.add_signal_handler(number, action)
+    except NotImplementedError:  # Windows
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
