@@ -1,0 +1,1 @@
+"""The read-only web front: status page, JSON, metrics and health."""

@@ -1,0 +1,57 @@
+"""Reads a running gateway's API, for `ionizer-gateway status`."""
+
+import json
+import urllib.request
+from http.client import HTTPException
+from urllib.error import HTTPError, URLError
+
+from gateway.web.documents import Document
+
+TIMEOUT = 10.0
+_MAX_BYTES = 64_000_000
+
+
+class NoStatus(Exception):
+    """With the cause, and what to do."""
+
+
+def fetch_status(url: str) -> Document:
+    """The answers of /api/lines and /api/devices as one."""
+    lines, devices = _fetch(url, "lines"), _fetch(url, "devices")
+    status = {**lines, **devices}
+    if not lines["gateway"]["polling"]:
+        status["gateway"] = lines["gateway"]
+    return status
+
+
+def _fetch(url: str, name: str) -> Document:
+    # A proxy that is set for the internet cannot reach a plant network.
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    not_ours = f"{url} answers, but not as a gateway's web front. Check `listen` under [web]."
+    try:
+        with opener.open(f"{url}api/{name}", timeout=TIMEOUT) as response:
+            document = json.loads(response.read(_MAX_BYTES))
+    except HTTPError as error:
+        raise NoStatus(f"{not_ours} It said: HTTP {error.code}.") from None
+    except OSError as error:
+        cause = error.reason if isinstance(error, URLError) else error
+        raise NoStatus(_no_answer(url, cause)) from None
+    except (HTTPException, ValueError, RecursionError):
+        raise NoStatus(not_ours) from None
+    if not isinstance(document, dict) or not {"gateway", name} <= document.keys():
+        raise NoStatus(not_ours)
+    return document
+
+
+def _no_answer(url: str, cause: object) -> str:
+    if isinstance(cause, TimeoutError):
+        return (
+            f"{url} gave no answer in {TIMEOUT:g} s. Its web front hangs, its computer is off, "
+            "or a firewall is in the way. Look at the gateway's log."
+        )
+    return (
+        f"nothing answers at {url} ({getattr(cause, 'strerror', None) or cause}). "
+        "Start the gateway with `ionizer-gateway run` or `systemctl start ionizer-gateway`. "
+        "If it is running: a new [web] table needs a restart, and another computer can reach "
+        "it only if `listen` there is not a loopback address."
+    )

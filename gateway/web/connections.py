@@ -1,0 +1,70 @@
+"""The bounds on viewers: how many, and how long one may take to ask or to read."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from aiohttp import web
+
+MAX_CONNECTIONS = 128
+PATIENCE = 20.0  # from one request to the next: to read the answer, to idle, and to ask again
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+@dataclass
+class _Viewer:
+    transport: asyncio.Transport
+    deadline: asyncio.TimerHandle
+    has_asked: bool = False
+
+
+class BoundedServer(web.Server):
+    """At the limit a connection that never asked makes room, else the longest idle."""
+
+    def __init__(self, handler: Handler) -> None:
+        super().__init__(
+            self._handle,
+            handler_cancellation=True,  # else requests whose clients have gone could pile up
+            access_log=None,
+            max_headers=64,
+            # No route takes a body.
+            auto_decompress=False,
+            lingering_time=0,
+            read_bufsize=4096,
+        )
+        self._handler = handler
+        self._viewers: dict[web.RequestHandler, _Viewer] = {}  # the longest idle first
+
+    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        if len(self._viewers) >= MAX_CONNECTIONS:
+            self._drop(min(self._viewers, key=lambda each: self._viewers[each].has_asked))
+        self._viewers[handler] = _Viewer(transport, self._deadline(handler))
+
+    def connection_lost(
+        self, handler: web.RequestHandler, exc: BaseException | None = None
+    ) -> None:
+        super().connection_lost(handler, exc)
+        if viewer := self._viewers.pop(handler, None):
+            viewer.deadline.cancel()
+
+    def drop_all(self) -> None:
+        for handler in list(self._viewers):
+            self._drop(handler)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        handler = request.protocol
+        if viewer := self._viewers.pop(handler, None):
+            viewer.deadline.cancel()
+            self._viewers[handler] = _Viewer(viewer.transport, self._deadline(handler), True)
+        await asyncio.sleep(0)  # a client that pipelines takes turns with the others
+        return await self._handler(request)
+
+    def _deadline(self, handler: web.RequestHandler) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(PATIENCE, self._drop, handler)
+
+    def _drop(self, handler: web.RequestHandler) -> None:
+        viewer = self._viewers.pop(handler)
+        viewer.deadline.cancel()
+        viewer.transport.abort()  # close() would wait for a client that never reads

@@ -1,0 +1,133 @@
+"""The JSON of the API. docs/monitoring.md is its reference."""
+
+import socket
+from datetime import UTC, datetime
+from typing import Any
+
+from gateway import __version__
+from gateway.bridge.events import Event
+from gateway.config.site import Device, Line
+from gateway.points import LINE_POINTS, Result, points_of
+from gateway.web.condition import Condition, device_condition, line_condition, readings
+from gateway.web.view import View
+
+Document = dict[str, Any]
+
+_HOST = socket.gethostname()
+
+
+def envelope(view: View, **content: object) -> Document:
+    diagnostics = view.diagnostics
+    gateway = {
+        "host": _HOST,
+        "site": view.site.path.name,
+        "version": __version__,
+        "polling": view.polling,
+        "problems": view.problems,
+        "warnings": diagnostics.warnings if diagnostics else (),
+        "clients": dict(diagnostics.clients) if diagnostics else None,
+        "started": _timestamp(diagnostics.start_time) if diagnostics else None,
+    }
+    return {"time": _timestamp(view.time), "gateway": gateway, **content}
+
+
+def device_summary(view: View, device: Device) -> Document:
+    """What time alone does not change."""
+    state = view.snapshot(device.name).state
+    return {
+        "name": device.name,
+        "line": device.line,
+        "model": device.model.name,
+        "kind": device.model.kind,
+        "address": device.address,
+        "quality": points_of(device.model)["quality"].states[state.quality],
+        **_condition(device_condition(view, device)),
+        "readings": [each._asdict() for each in readings(device.model, state.values)],
+        "last_command": state.last_command and event_document(state.last_command),
+    }
+
+
+def device_document(view: View, device: Device) -> Document:
+    snapshot, age = view.snapshot(device.name), view.age(device.name)
+    state = snapshot.state
+    document = device_summary(view, device)
+    seen = {"values": dict(state.values), "readings": document.pop("readings")}
+    online = state.quality.online
+    return {
+        **document,
+        "enabled": device.enabled,
+        "allow_start": device.allow_start,
+        "time": None if age is None else _timestamp(view.time - age),
+        "age": None if age is None else round(age, 3),
+        "points": {**state.own, "heartbeat": snapshot.heartbeat, "age": snapshot.age(view.now)},
+        **(seen if online else {"values": None, "readings": []}),
+        "last_known": seen if state.values and not online else None,
+        "counters": _counters(view, device.name),
+    }
+
+
+def line_summary(view: View, line: Line) -> Document:
+    own = view.snapshot(line.name).state.own
+    return {
+        "name": line.name,
+        "port": line.port,
+        "baud": line.baud,
+        "quality": "good" if view.polling else "offline",
+        **_condition(line_condition(view, line)),
+        "cycle_ms": own["cycle_ms"] or None,
+    }
+
+
+def line_document(view: View, line: Line) -> Document:
+    own = view.snapshot(line.name).state.own
+    return {
+        **line_summary(view, line),
+        "time": _timestamp(view.time) if view.polling else None,
+        "expected_cycle_ms": round(line.expected_cycle_ms),
+        "devices": [device.name for device in line.devices],
+        "points": {name: own[name] for name in LINE_POINTS if name in own}
+        if view.polling
+        else None,
+        "counters": _counters(view, line.name),
+    }
+
+
+def event_document(event: Event) -> Document:
+    return {
+        "time": _timestamp(event.time),
+        "event": event.kind,
+        "id": event.serial,
+        "what": event.what,
+        "value": event.value,
+        "result": None if event.result is None else event.result.text,
+        "front": event.front,
+        "client": event.address,
+        "user": event.user,
+        "detail": event.detail or None,
+    }
+
+
+def result_name(result: Result) -> str:
+    return result.name.lower()
+
+
+def _condition(condition: Condition) -> Document:
+    troubles = [each._asdict() for each in condition.troubles]
+    return {"state": condition.state, "level": condition.level, "troubles": troubles}
+
+
+def _counters(view: View, name: str) -> Document | None:
+    counters = view.counters(name)
+    if counters is None:
+        return None
+    return {
+        "replies": counters.replies,
+        "reply_seconds": round(counters.reply_seconds, 3),
+        "faults": {fault.value: count for fault, count in counters.faults.items()},
+        "commands": {result_name(result): count for result, count in counters.results.items()},
+    }
+
+
+def _timestamp(seconds: float) -> str:
+    text = datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+    return text.replace("+00:00", "Z")

@@ -1,0 +1,43 @@
+"""The life of the web front's process."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import sys
+
+from gateway.link.api import CannotServe, ChildApi
+from gateway.web.address import local_url
+from gateway.web.connections import BoundedServer
+from gateway.web.routes import Routes
+
+_log = logging.getLogger(__name__)
+
+
+async def serve(link: ChildApi) -> None:
+    assert link.site.web is not None
+    listen = link.site.web.listen
+    viewers = BoundedServer(Routes(link).handle)
+    try:
+        server = await asyncio.get_running_loop().create_server(viewers, listen.host, listen.port)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise CannotServe(
+            f"the web front cannot listen on {listen}: {cause or error}. "
+            "Change `listen` under [web], or end the program that has this address"
+        ) from error
+    try:
+        _yield_to_polling()
+        _log.info("status page on %s", local_url(listen))
+        link.ready()
+        await asyncio.Event().wait()
+    finally:
+        server.close()
+        viewers.drop_all()
+
+
+def _yield_to_polling() -> None:
+    """On a computer with one core, viewers get what the lines leave."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            os.nice(5)

@@ -1,0 +1,148 @@
+"""The metrics, made anew for each scrape, so that a value no longer known is simply absent."""
+
+from collections.abc import Iterable, Mapping
+
+from prometheus_client import Metric, generate_latest
+from prometheus_client.registry import Collector
+
+from gateway import __version__
+from gateway.bridge.diagnostics import Counters, LineFault
+from gateway.config.site import Device, Line
+from gateway.points import Result, Value
+from gateway.protocol.models import Fault
+from gateway.web.documents import result_name
+from gateway.web.view import View
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# Without the prefix "ionizer_". docs/monitoring.md lists them all.
+_GAUGES = {
+    "gateway_info": "The gateway's version",
+    "gateway_up": "1 while the gateway polls and its fronts serve, as /healthz tells it",
+    "gateway_warnings": "Troubles that do not stop the serving, such as a full disk",
+    "gateway_start_time_seconds": "When the gateway started",
+    "gateway_clients": "Open Modbus connections and OPC UA sessions",
+    "line_port_ok": "1 while the line's port is open",
+    "line_poll_cycle_seconds": "Time between two polls of a device",
+    "line_expected_poll_cycle_seconds": "The poll cycle if every device answered at once",
+    "info": "A device's model and address",
+    "enabled": "0 while the device is out of service",
+    "quality": "0 no data yet, 1 good, 2 uncertain, 3 offline",
+    "online": "1 while quality is good or uncertain",
+    "healthy": "1 while online and running with nothing wrong",
+    "stopped": "1 while known to be stopped",
+    "health": "NE 107: 0 normal, 1 failure, 2 check function, 3 out of spec, 4 maintenance",
+    "data_age_seconds": "Time since the device's last good reply",
+    "running": "1 while the device is switched on",
+    "alarm": "The model's own alarm code; 0 is no alarm",
+    "fault": "1 for the alarm that stands, named alike on every model",
+    "interlock": "1 while the interlock is on, which is normal",
+    "remote": "1 while remote control is on",
+    "power": "1 while power is on, which is normal",
+    "head_connected": "1 while the head is connected",
+    "head_over_time": "1 once the head is past its service time",
+    "head_alarm": "The head's alarm code; 0 is no alarm",
+    "head_run_hours": "The head's hour meter",
+    "fan_speed": "The fan's step",
+    "tip_cleaning": "1 while the tips are being cleaned",
+    "frequency": "The bar's frequency setting",
+    "duty_percent": "The bar's duty setting",
+    "pulse_width": "The bar's pulse width setting",
+}
+_COUNTED = {
+    "faults": ("counter", "Faults on the wire, by kind"),
+    "commands": ("counter", "Commands and settings that have ended, by result"),
+    "reply_seconds": ("summary", "From the start of a request to the end of its reply"),
+}
+_FAMILIES = {
+    **{name: ("gauge", text) for name, text in _GAUGES.items()},
+    **{f"line_{name}": (kind, f"{text}, on the line") for name, (kind, text) in _COUNTED.items()},
+    **_COUNTED,
+}
+_METRIC_OF_POINT = {"duty": "duty_percent"}
+_ENDINGS = tuple(result for result in Result if result not in (Result.NONE, Result.PENDING))
+
+_Labels = dict[str, str]
+
+
+def render(view: View) -> bytes:
+    return generate_latest(_Scrape(view))
+
+
+class _Scrape(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._families = {
+            name: Metric(f"ionizer_{name}", text, kind) for name, (kind, text) in _FAMILIES.items()
+        }
+
+    def collect(self) -> Iterable[Metric]:
+        view = self._view
+        self._add("gateway_info", {"version": __version__}, 1)
+        self._add("gateway_up", {}, not view.problems)
+        if diagnostics := view.diagnostics:
+            self._add("gateway_warnings", {}, len(diagnostics.warnings))
+            self._add("gateway_start_time_seconds", {}, diagnostics.start_time)
+            for front, count in diagnostics.clients.items():
+                self._add("gateway_clients", {"front": front}, count)
+            for line in view.site.lines:
+                self._add_line(line)
+            for device in view.site.devices:
+                self._add_device(device)
+        return [family for family in self._families.values() if family.samples]
+
+    def _add(self, name: str, labels: _Labels, value: Value, suffix: str = "") -> None:
+        family = self._families[name]
+        family.add_sample(family.name + suffix, labels, float(value))
+
+    def _add_line(self, line: Line) -> None:
+        labels = {"line": line.name}
+        own = self._view.snapshot(line.name).state.own
+        self._add("line_port_ok", labels, own["port_ok"])
+        self._add("line_expected_poll_cycle_seconds", labels, line.expected_cycle_ms / 1000)
+        if own["cycle_ms"]:
+            self._add("line_poll_cycle_seconds", labels, float(own["cycle_ms"]) / 1000)
+        if counters := self._view.counters(line.name):
+            self._add_counters("line_", labels, counters, LineFault, _ENDINGS)
+
+    def _add_device(self, device: Device) -> None:
+        labels = {"line": device.line, "device": device.name}
+        model, state = device.model, self._view.snapshot(device.name).state
+        about = {"model": model.name, "kind": model.kind.value, "address": str(device.address)}
+        self._add("info", labels | about, 1)
+        self._add("enabled", labels, device.enabled)
+        for name in ("quality", "online", "healthy", "stopped", "health"):
+            self._add(name, labels, state.own[name])
+        if (age := self._view.age(device.name)) is not None:
+            self._add("data_age_seconds", labels, round(age, 3))
+        if state.quality.online:
+            self._add_values(labels, state.values)
+            if fault := Fault(int(state.values["fault"])):
+                self._add("fault", labels | {"fault": fault.name.lower()}, 1)
+        if counters := self._view.counters(device.name):
+            self._add_counters("", labels, counters, [LineFault.NO_REPLY], [Result.NOT_CONFIRMED])
+
+    def _add_values(self, labels: _Labels, values: Mapping[str, Value]) -> None:
+        for point, value in values.items():
+            head, _, meaning = point.rpartition(".")
+            if head:
+                self._add(f"head_{meaning}", labels | {"head": head.removeprefix("head")}, value)
+            elif point not in ("fault", "firmware"):
+                self._add(_METRIC_OF_POINT.get(point, point), labels, value)
+
+    def _add_counters(
+        self,
+        prefix: str,
+        labels: _Labels,
+        counters: Counters,
+        faults_from_zero: Iterable[LineFault],
+        results_from_zero: Iterable[Result],
+    ) -> None:
+        """Other series begin with their first count: a thousand devices need not export zeros."""
+        for fault, count in {**dict.fromkeys(faults_from_zero, 0), **counters.faults}.items():
+            self._add(f"{prefix}faults", labels | {"kind": fault.value}, count, "_total")
+        for result, count in {**dict.fromkeys(results_from_zero, 0), **counters.results}.items():
+            named = labels | {"result": result_name(result)}
+            self._add(f"{prefix}commands", named, count, "_total")
+        self._add(f"{prefix}reply_seconds", labels, counters.replies, "_count")
+        self._add(f"{prefix}reply_seconds", labels, counters.reply_seconds, "_sum")

@@ -1,0 +1,156 @@
+"""Every route. They only read: nothing here can reach a command."""
+
+import json
+import time
+from collections.abc import Callable
+from importlib.resources import files
+from typing import NamedTuple
+
+from aiohttp import web
+
+from gateway.link.api import ChildApi
+from gateway.logs import printable
+from gateway.web import metrics
+from gateway.web.details import device_details, line_details
+from gateway.web.documents import Document, device_document, envelope, line_document
+from gateway.web.feed import Feed
+from gateway.web.view import Source, View
+
+_JSON = "application/json; charset=utf-8"
+_TEXT = "text/plain; charset=utf-8"
+_FILE_TYPES = {
+    "html": "text/html; charset=utf-8",
+    "css": "text/css; charset=utf-8",
+    "js": "text/javascript; charset=utf-8",
+    "svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'; require-trusted-types-for 'script'",
+    "Referrer-Policy": "no-referrer",
+    "Server": "ionizer-gateway",
+    "X-Content-Type-Options": "nosniff",
+}
+_CHUNK = 64 * 1024
+_LONGEST_REUSE = 1.5
+
+
+class _Answer(NamedTuple):
+    body: bytes
+    content_type: str = _TEXT
+    status: int = 200
+
+
+class _Shared:
+    """A costly answer, reused for ten times what it took to make, which is no time at a small
+    site. So many clients take a bounded share of a core, and slow ones hold the same bytes."""
+
+    def __init__(self, make: Callable[[View], _Answer]) -> None:
+        self._make = make
+        self._kept: tuple[View, float, _Answer] | None = None
+
+    def get(self, view: View) -> _Answer:
+        if self._kept:
+            old, until, answer = self._kept
+            if view.now < until and view.site is old.site and view.polling == old.polling:
+                return answer
+        began = time.process_time()
+        answer = self._make(view)
+        reuse = min(10 * (time.process_time() - began), _LONGEST_REUSE)
+        self._kept = (view, view.now + reuse, answer)
+        return answer
+
+
+class Routes:
+    def __init__(self, link: ChildApi) -> None:
+        self._source = Source(link)
+        self._feed = Feed()
+        self._files = _static_files()
+        self._reports: dict[str, Callable[[View], _Answer]] = {
+            "/healthz": _health,
+            "/metrics": _Shared(
+                lambda view: _Answer(metrics.render(view), metrics.CONTENT_TYPE)
+            ).get,
+            "/api/devices": _Shared(_devices).get,
+            "/api/lines": _Shared(_lines).get,
+        }
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        answer = await self._answer(request)
+        response = web.StreamResponse(status=answer.status, headers=_HEADERS)
+        response.headers["Content-Type"] = answer.content_type
+        response.headers["Allow"] = "GET, HEAD"
+        response.content_length = len(answer.body)
+        body = memoryview(b"" if request.method == "HEAD" else answer.body)
+        try:
+            await response.prepare(request)
+            for start in range(0, len(body), _CHUNK):  # each write waits for a slow reader
+                await response.write(body[start : start + _CHUNK])
+        except ConnectionError:
+            response.force_close()
+        return response
+
+    async def _answer(self, request: web.BaseRequest) -> _Answer:
+        if request.method not in ("GET", "HEAD"):
+            return _Answer(
+                b"The web front only reads: send commands by Modbus or OPC UA.\n", status=405
+            )
+        path = request.path.removesuffix("/")
+        if path in self._files:
+            return self._files[path]
+        if path in self._reports:
+            return self._reports[path](await self._source.view())
+        if path == "/feed":
+            view = await self._source.view()
+            return _json(self._feed.since(view, request.query.get("since", "")))
+        folder, _, name = path.rpartition("/")
+        if folder in ("/api/devices", "/api/lines"):
+            return await self._details(folder, name)
+        known = ", ".join(["/", *self._reports])
+        return _Answer(f"No such page. There are: {known}\n".encode(), status=404)
+
+    async def _details(self, folder: str, name: str) -> _Answer:
+        events = await self._source.recent_events(name)
+        view = await self._source.view()
+        if folder == "/api/devices":
+            for device in view.site.devices:
+                if device.name == name:
+                    return _json(envelope(view, device=device_details(view, device, events)))
+        else:
+            for line in view.site.lines:
+                if line.name == name:
+                    return _json(envelope(view, line=line_details(view, line, events)))
+        kind = folder.removeprefix("/api/").removesuffix("s")
+        return _json(envelope(view, error=f"The site has no {kind} named {name}"), status=404)
+
+
+def _static_files() -> dict[str, _Answer]:
+    found = {
+        f"/{file.name}": _Answer(file.read_bytes(), content_type)
+        for file in files("gateway.web").joinpath("static").iterdir()
+        if (content_type := _FILE_TYPES.get(file.name.rpartition(".")[2]))
+    }
+    return {**found, "": found["/index.html"]}
+
+
+def _json(document: Document, status: int = 200) -> _Answer:
+    text = json.dumps(document, ensure_ascii=False, separators=(",", ":"))
+    return _Answer(text.encode(errors="backslashreplace"), _JSON, status)
+
+
+def _health(view: View) -> _Answer:
+    warnings = view.diagnostics.warnings if view.diagnostics else ()
+    lines = [*(view.problems or ["ok"]), *(f"warning: {each}" for each in warnings)]
+    body = "".join(f"{printable(line)}\n" for line in lines).encode(errors="backslashreplace")
+    return _Answer(body, status=503 if view.problems else 200)
+
+
+def _devices(view: View) -> _Answer:
+    devices = [device_document(view, device) for device in view.site.devices]
+    return _json(envelope(view, devices=devices))
+
+
+def _lines(view: View) -> _Answer:
+    return _json(envelope(view, lines=[line_document(view, line) for line in view.site.lines]))

@@ -1,0 +1,98 @@
+"""What the web front knows at one instant. Every route draws on this, so that they all agree."""
+
+import asyncio
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gateway.bridge.diagnostics import Counters, Diagnostics, LineFault
+from gateway.bridge.events import Event
+from gateway.bridge.snapshot import Snapshot
+from gateway.config.site import Site
+from gateway.link.api import ChildApi, LinkDown
+
+NOT_POLLING = "the polling process does not answer"
+
+_QUESTION_PAUSE = 0.02  # between two questions to the polling process, whoever asks
+
+
+@dataclass(frozen=True)
+class View:
+    """Good only until the next `await`."""
+
+    site: Site
+    snapshots: Mapping[str, Snapshot]
+    diagnostics: Diagnostics | None  # None: the polling process does not answer
+    now: float
+    time: float
+
+    @property
+    def polling(self) -> bool:
+        return self.diagnostics is not None
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return self.diagnostics.problems if self.diagnostics else (NOT_POLLING,)
+
+    def snapshot(self, name: str) -> Snapshot:
+        snapshot = self.snapshots[name]
+        if self.polling and self.now < snapshot.fresh_until:
+            return snapshot
+        return snapshot._replace(state=snapshot.state.unreachable(self.time))
+
+    def counters(self, name: str) -> Counters | None:
+        """None too just after a reload has added the name."""
+        return self.diagnostics.counters.get(name) if self.diagnostics else None
+
+    def standing(self, name: str) -> Mapping[LineFault, str]:
+        counters = self.counters(name)
+        return counters.standing if counters else {}
+
+    def age(self, name: str) -> float | None:
+        replied_at = self.snapshots[name].replied_at
+        return None if replied_at is None else max(0.0, self.now - replied_at)
+
+
+class Source:
+    """Asks the polling process only while somebody looks, and no more often for many viewers."""
+
+    def __init__(self, link: ChildApi) -> None:
+        self._link = link
+        self._diagnostics: Diagnostics | None = None
+        self._good_until = -math.inf
+        self._question: asyncio.Task[None] | None = None
+        self._asking_events = asyncio.Lock()
+        link.watch_site(lambda old, new: self._forget())
+
+    async def view(self) -> View:
+        link = self._link
+        if link.check_alive() and time.monotonic() >= self._good_until:
+            if self._question is None or self._question.done():
+                self._question = asyncio.create_task(self._ask_diagnostics())
+            await asyncio.shield(self._question)  # it outlives a viewer who goes away
+        if not link.check_alive():
+            self._forget()
+            self._diagnostics = None
+        return View(link.site, link.snapshots, self._diagnostics, time.monotonic(), time.time())
+
+    async def recent_events(self, name: str) -> list[Event]:
+        async with self._asking_events:
+            await asyncio.sleep(_QUESTION_PAUSE)
+            if name not in self._link.snapshots or not self._link.check_alive():
+                return []
+            try:
+                return await self._link.recent_events(name)
+            except LinkDown:
+                return []
+
+    async def _ask_diagnostics(self) -> None:
+        try:
+            self._diagnostics = await self._link.diagnostics()
+        except LinkDown:
+            self._diagnostics = None
+        # An answer costs the polling process time for each device.
+        self._good_until = time.monotonic() + 0.5 + len(self._link.site.devices) / 500
+
+    def _forget(self) -> None:
+        self._good_until = -math.inf
