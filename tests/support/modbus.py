@@ -23,16 +23,19 @@ class ModbusException(Exception):
         self.code = code
 
 
-def register_of(mapping, point):
-    """The register that holds a point by itself, or else the word of bits that has it."""
+def register_of(mapping, point, writable=False):
+    """The first register that holds a point by itself, or else the word of bits that has it.
+
+    A setting may stand twice. With `writable`, the one that can be written comes first.
+    """
     holders = [each for each in mapping.registers if point in [p.name for p in each.points]]
     if not holders:
         raise KeyError(f"{mapping.name} maps no register to {point}")
-    return min(holders, key=lambda each: each.point is None)
+    return min(holders, key=lambda each: (each.point is None, writable and not each.writable))
 
 
-def address_of(mapping, point):
-    return register_of(mapping, point).address
+def address_of(mapping, point, writable=False):
+    return register_of(mapping, point, writable).address
 
 
 def value_of(mapping, point, words):
@@ -48,7 +51,7 @@ def value_of(mapping, point, words):
 
 
 def words_of(mapping, point, value):
-    register = register_of(mapping, point)
+    register = register_of(mapping, point, writable=True)
     number = value * register.scale
     number = number if register.type is RegisterType.FLOAT32 else round(number)
     data = struct.pack(_FORMATS[register.type], number)
@@ -86,7 +89,7 @@ class _Points:
 
     def set(self, device, point, value):
         """Gives the exception code, or 0."""
-        address = address_of(device.mapping, point) + device.offset
+        address = address_of(device.mapping, point, writable=True) + device.offset
         return self.write(address, words_of(device.mapping, point, value), device.unit)
 
 
