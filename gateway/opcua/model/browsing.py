@@ -75,19 +75,19 @@ class Browser:
             return ua.BrowsePathResult(status_code(status))
         for element in elements:
             reached = self._step(reached, element)
-        targets = [ua.BrowsePathTarget(each, _WHOLE_PATH) for each in reached]  # type: ignore[arg-type]
+        targets = [ua.BrowsePathTarget(each, _WHOLE_PATH) for each in reached]
         return ua.BrowsePathResult(
             status_code(StatusCodes.Good if targets else StatusCodes.BadNoMatch), targets
         )
 
     def _step(self, starts: list[ua.NodeId], element: ua.RelativePathElement) -> list[ua.NodeId]:
-        types = self._types(element.ReferenceTypeId, element.IncludeSubtypes)
+        types = self._types(element.ReferenceTypeId, bool(element.IncludeSubtypes))
         reached = (
             reference.target
             for start in starts
             for reference in self._references(start)
             if reference.type in types
-            and reference.forward != element.IsInverse
+            and reference.forward != bool(element.IsInverse)
             and self._browse_name(reference.target) == element.TargetName
         )
         return list(dict.fromkeys(reached))
@@ -101,7 +101,7 @@ class Browser:
             yield from self._space.references(node)
             return
         for each in self._standard.references(node_id):
-            yield Reference(each.ReferenceTypeId.Identifier, each.IsForward, each.NodeId)  # type: ignore[arg-type]
+            yield Reference(each.ReferenceTypeId.Identifier, each.IsForward, each.NodeId)
         yield from self._space.links(node_id)
 
     def _browse_name(self, node_id: ua.NodeId) -> ua.QualifiedName:
@@ -125,11 +125,11 @@ class Browser:
         return ua.ReferenceDescription(
             standard_id(reference.type),
             reference.forward,
-            target,  # type: ignore[arg-type]
+            target,
             name,
             ua.LocalizedText(name.Name),
             ua.NodeClass(node_class),
-            definition or ua.ExpandedNodeId(),  # type: ignore[arg-type]
+            definition or ua.ExpandedNodeId(),
         )
 
     def _standard_value(self, node_id: ua.NodeId, attribute: int) -> object:

@@ -83,6 +83,7 @@ class EventFilter:
                 self.result.SelectClauseResults.append(status_code(error.status))
         self._where = WhereClause(asked.WhereClause)
         self.result.WhereClauseResult = self._where.result
+        self.is_selective = bool(asked.WhereClause.Elements)
         usable = any(self._selected) and self._where.valid
         self.status = status_code(StatusCodes.Good if usable else StatusCodes.BadEventFilterInvalid)
 

@@ -34,11 +34,8 @@ class StandardNodes:
         ).check()
 
 
-def replace_services(
-    server: Server, read: object, view: object, read_history: object | None
-) -> None:
+def replace_services(server: Server, read: object, view: object, read_history: object) -> None:
     inner = server.iserver
     inner.attribute_service.read = read  # type: ignore[method-assign, assignment]
     inner.view_service = view  # type: ignore[assignment]
-    if read_history:
-        inner.history_manager.read_history = read_history  # type: ignore[method-assign, assignment]
+    inner.history_manager.read_history = read_history  # type: ignore[method-assign, assignment]

@@ -7,6 +7,9 @@ from asyncua import Server, ua
 
 from gateway.link.api import ChildApi
 from gateway.opcua.model.browsing import Browser
+from gateway.opcua.model.history.recorder import Recorder
+from gateway.opcua.model.history.service import HistoryService, capabilities
+from gateway.opcua.model.history.store import Store
 from gateway.opcua.model.library import StandardNodes, replace_services
 from gateway.opcua.model.live import LiveSite
 from gateway.opcua.model.methods import AlarmMethod, CommandMethod, CommandNode, Methods
@@ -37,11 +40,22 @@ class PlantModel:
         self._methods = Methods(live, self._link.record)
         self._browser = Browser(live.space, standard)
         live.followers.append(self._observers)
+        self._recorder = self._make_recorder()
+        if self._recorder:
+            live.followers.append(self._recorder)
+            self._recorder.start()
         live.start()
-        replace_services(self._server, Reader(live, standard).read, self._browser, None)
+        history = HistoryService(live.space, standard, self._recorder)
+        replace_services(self._server, Reader(live, standard).read, self._browser, history.read)
+        for capability, value in capabilities(live.space.keeps_history):
+            await standard.write(capability, value)
+        level = ua.Variant(live.space.notifier_level, ua.VariantType.Byte)
+        await standard.write(SERVER, level, ua.AttributeIds.EventNotifier)
 
     async def close(self) -> None:
         self._observers.close()
+        if self._recorder:
+            await self._recorder.close()
 
     def value_reader(self, node_id: ua.NodeId) -> Callable[[], ua.DataValue] | None:
         """For a point's variable, until the next reload: one object while nothing changes."""
@@ -86,6 +100,13 @@ class PlantModel:
             if name in (alarms.device.name, alarms.device.line, WHOLE_SITE)
             for condition in alarms.standing()
         ]
+
+    def _make_recorder(self) -> Recorder | None:
+        site = self._link.site
+        if site.opcua is None or not self._live.space.keeps_history:
+            return None
+        store = Store(site.state_dir, site.opcua.history_days, site.opcua.history_max_mb * 10**6)
+        return Recorder(store, self._live.subjects, self._link.warn)
 
     def _notifier(self, node_id: ua.NodeId) -> str | None:
         if node_id == SERVER:

@@ -12,10 +12,10 @@ class Seal:
     def __init__(self) -> None:
         self._key = os.urandom(32)
 
-    def close(self, place: bytes, context: bytes = b"") -> bytes:
+    def close(self, place: bytes, context: bytes) -> bytes:
         return self._tag(place, context) + place
 
-    def open(self, point: bytes | None, context: bytes = b"") -> bytes | None:
+    def open(self, point: bytes | None, context: bytes) -> bytes | None:
         """`context` must be what it was closed with."""
         tag, place = (point or b"")[:_TAG_BYTES], (point or b"")[_TAG_BYTES:]
         return place if hmac.compare_digest(tag, self._tag(place, context)) else None

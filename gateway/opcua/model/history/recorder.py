@@ -1,0 +1,215 @@
+"""Collects changes on the loop, and hands them to the disk in batches."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+from gateway.opcua.model.conditions import Condition
+from gateway.opcua.model.history.store import (
+    LOST,
+    SECOND,
+    Batch,
+    Row,
+    SetAside,
+    Store,
+    StoreError,
+    microseconds,
+)
+from gateway.opcua.model.history.worker import Worker
+from gateway.opcua.model.space import has_history
+from gateway.opcua.model.subject import Subject, points_in
+
+log = logging.getLogger(__name__)
+_T = TypeVar("_T")
+
+TICK_SECONDS = 1.0
+MAX_WAITING_SAMPLES = 200_000
+MAX_WAITING_EVENTS = 50_000
+_QUIET_INTERVAL = 5 * SECOND  # between writes with no news, and between tries after a failure
+_LONGEST_PAUSE = 10 * SECOND  # a longer one means that we were frozen, or the clock was set
+_STALL_SECONDS = 10
+_CLOSE_SECONDS = 0.7
+
+
+class Recorder:
+    def __init__(
+        self,
+        store: Store,
+        subjects: Mapping[str, Subject],
+        warn: Callable[[str, str | None], None],
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._store = store
+        self._subjects = subjects
+        self._warn = warn
+        self._clock = clock
+        self._worker = Worker()
+        self._warnings: dict[str, str | None] = {}
+        self._samples: list[tuple[str, str, Row]] = []
+        self._events: deque[Condition] = deque(maxlen=MAX_WAITING_EVENTS)
+        self._interrupted = True  # changes were missed: the next batch must hold every value
+        self._failing = False
+        self._writing: asyncio.Task[None] | None = None
+        self._latest: dict[str, int] = {}  # of each subject's samples since `_resumed_time`
+        self._resumed_time = self._batch_time = 0
+        self._seen_time = self._now()
+        self._rewrite_time: int | None = None
+
+    def start(self) -> None:
+        self._ticker = asyncio.create_task(self._tick_forever())
+
+    async def close(self) -> None:
+        self._ticker.cancel()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_CLOSE_SECONDS):
+                await self._written()
+                self._start_writing()
+                await self._written()
+                await self._worker.run(self._store.close)
+        self._worker.close()
+
+    def changed(self, name: str, points: Iterable[str]) -> None:
+        if self._interrupted:
+            return
+        subject = self._subjects.get(name)
+        floor = self._latest.get(name, self._resumed_time)
+        for point in points:
+            row = _row(subject, point, floor, self._now())
+            if row is not None:
+                self._samples.append((name, point, row))
+                self._latest[name] = max(row.time, self._latest.get(name, floor))
+        if len(self._samples) > MAX_WAITING_SAMPLES:
+            self._interrupt()
+
+    def announce(self, event: Condition) -> None:
+        self._events.append(event)
+
+    async def read(self, job: Callable[[Store, bool], _T]) -> _T:
+        """Run `job` on all that is known by now, and tell it whether changes are being kept.
+
+        Raises StoreError or TimeoutError.
+        """
+        if self._worker.busy:
+            raise TimeoutError
+        async with asyncio.timeout(_STALL_SECONDS):
+            await self._written()
+            self._watch_clock()
+            if self._has_news:
+                self._start_writing()
+                await self._written()
+            recording = not self._interrupted
+            try:
+                return await self._worker.run(lambda: job(self._store, recording))
+            except SetAside as error:
+                self._failed(error)
+                raise
+
+    def tick(self) -> None:
+        self._watch_clock()
+        waited = self._seen_time - self._batch_time
+        if self._writing is None:
+            if self._has_news or abs(waited) >= _QUIET_INTERVAL:
+                self._start_writing()
+        elif waited > _STALL_SECONDS * SECOND:
+            self._report("history", f"History is held up: {self._store.path} does not answer")
+
+    async def _tick_forever(self) -> None:
+        while True:
+            self.tick()
+            await asyncio.sleep(TICK_SECONDS)
+
+    @property
+    def _has_news(self) -> bool:
+        return not self._failing and bool(self._interrupted or self._samples or self._events)
+
+    def _now(self) -> int:
+        return microseconds(self._clock())
+
+    def _watch_clock(self) -> None:
+        before, self._seen_time = self._seen_time, self._now()
+        if not -SECOND < self._seen_time - before < _LONGEST_PAUSE:
+            self._interrupt()
+        # After the clock was set back, what was recorded ahead of it must not be the last word.
+        if self._rewrite_time is not None and self._seen_time > self._rewrite_time:
+            self._rewrite_time = None
+            self._interrupt()
+
+    def _interrupt(self) -> None:
+        self._interrupted = True
+        self._samples = []
+
+    def _start_writing(self) -> None:
+        if self._writing is not None:
+            return
+        self._watch_clock()
+        now, resumes = self._seen_time, self._interrupted
+        if resumes:
+            self._interrupted, self._resumed_time, self._latest = False, now, {}
+            self._samples = [
+                (name, point.name, Row(now, *subject.samples[point.name][:2]))
+                for name, subject in self._subjects.items()
+                for point in points_in(subject.config).values()
+                if has_history(point)
+            ]
+        self._batch_time = max([now, *(row.time for *_, row in self._samples)])
+        batch = Batch(self._batch_time, self._samples, list(self._events), resumes)
+        self._samples = []
+        self._events.clear()
+        self._writing = asyncio.create_task(self._write(batch))
+
+    async def _written(self) -> None:
+        if self._writing is not None:
+            await asyncio.shield(self._writing)
+
+    async def _write(self, batch: Batch) -> None:
+        unwritten = batch.events
+        try:
+            latest = await self._worker.run(lambda: self._store.write(batch))
+            unwritten = ()
+            fits = await self._worker.run(lambda: self._store.prune(batch.time))
+        except StoreError as error:
+            self._events = deque([*unwritten, *self._events], maxlen=MAX_WAITING_EVENTS)
+            self._failed(error)
+        else:
+            self._failing = False
+            if batch.resumes and latest > batch.time:
+                self._rewrite_time = latest + 1
+            small = "History keeps no past: raise history_max_mb, which is too small for this site"
+            self._report("history", None if fits else small)
+        finally:
+            self._writing = None
+
+    def _failed(self, error: StoreError) -> None:
+        self._interrupt()
+        # A new file is begun at once, but not over and over on a disk that damages each.
+        self._failing = not isinstance(error, SetAside) or "history file" in self._warnings
+        if isinstance(error, SetAside):
+            self._report("history file", f"History begins anew: {error}")
+        else:
+            self._report("history", f"History is not being recorded: {error}")
+
+    def _report(self, topic: str, text: str | None) -> None:
+        if text == self._warnings.get(topic):
+            return
+        self._warnings[topic] = text
+        self._warn(topic, text)
+        if text:
+            log.warning("%s", text)
+        else:
+            log.info("History is being recorded again")
+
+
+def _row(subject: Subject | None, name: str, floor: int, now: int) -> Row | None:
+    """A changed point as a sample later than `floor`, or None if it has no history."""
+    if subject is None or name not in subject.samples:  # a reload took it away
+        return Row(max(now, floor + 1), None, LOST)
+    if not has_history(points_in(subject.config)[name]):
+        return None
+    sample = subject.samples[name]
+    # A value that turns uncertain, or good again, keeps the time of the reply that showed it.
+    times = (microseconds(sample.time), microseconds(subject.changed_time), now, floor + 1)
+    return Row(next(each for each in times if each > floor), sample.value, sample.status)

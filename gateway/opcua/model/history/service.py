@@ -1,0 +1,152 @@
+"""The HistoryRead service: raw values and events."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from asyncua import ua
+from asyncua.ua import ObjectIds as Ids
+from asyncua.ua import StatusCodes, TimestampsToReturn
+
+from gateway.config.site import Device
+from gateway.opcua.model.events import compile_filter
+from gateway.opcua.model.history.continuation import Seal
+from gateway.opcua.model.history.paging import MAX_PAGE, Window, event_page, sample_page, to_time
+from gateway.opcua.model.history.recorder import Recorder
+from gateway.opcua.model.history.store import Store, StoreError
+from gateway.opcua.model.library import StandardNodes
+from gateway.opcua.model.parts import standard_id
+from gateway.opcua.model.samples import status_code, variant_of
+from gateway.opcua.model.space import SERVER, Node, Space
+
+_Details = ua.ReadRawModifiedDetails | ua.ReadEventDetails
+_SOURCE_STAMP = (TimestampsToReturn.Source, TimestampsToReturn.Both)
+_SERVER_STAMP = (TimestampsToReturn.Server, TimestampsToReturn.Both)
+
+
+class _Refused(Exception):
+    def __init__(self, status: int) -> None:
+        self.status = status
+
+
+def capabilities(keeps_history: bool) -> Iterator[tuple[ua.NodeId, ua.Variant]]:
+    """The values under Server/ServerCapabilities/HistoryServerCapabilities."""
+    prefix = "HistoryServerCapabilities_"
+    for name in dir(Ids):
+        if name.startswith(prefix) and name.endswith("Capability"):
+            value = ua.Variant(keeps_history and name.startswith(f"{prefix}Access"))
+            yield standard_id(getattr(Ids, name)), value
+    page = ua.Variant(MAX_PAGE, ua.VariantType.UInt32)
+    yield standard_id(Ids.HistoryServerCapabilities_MaxReturnDataValues), page
+    yield standard_id(Ids.HistoryServerCapabilities_MaxReturnEventValues), page
+
+
+class HistoryService:
+    def __init__(self, space: Space, standard: StandardNodes, recorder: Recorder | None) -> None:
+        self._space = space
+        self._standard = standard
+        self._recorder = recorder
+        self._seal = Seal()
+
+    async def read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        raw = isinstance(params.HistoryReadDetails, ua.ReadRawModifiedDetails)
+        if raw and params.TimestampsToReturn not in (*_SOURCE_STAMP, *_SERVER_STAMP):
+            raise ua.UaStatusCodeError(StatusCodes.BadTimestampsToReturnInvalid)  # type: ignore[no-untyped-call]
+        results = []
+        for asked in params.NodesToRead:
+            try:
+                results.append(await self._read_node(params, asked))
+            except _Refused as refusal:
+                results.append(ua.HistoryReadResult(status_code(refusal.status)))
+            except StoreError:
+                results.append(ua.HistoryReadResult(status_code(StatusCodes.BadDataUnavailable)))
+            except TimeoutError:
+                results.append(ua.HistoryReadResult(status_code(StatusCodes.BadTimeout)))
+        return results
+
+    async def _read_node(
+        self, params: ua.HistoryReadParameters, asked: ua.HistoryReadValueId
+    ) -> ua.HistoryReadResult:
+        details: object = params.HistoryReadDetails
+        node = self._space.find(asked.NodeId)
+        if node is None and asked.NodeId not in self._standard:
+            raise _Refused(StatusCodes.BadNodeIdUnknown)
+        if self._recorder is None or not isinstance(details, _Details):
+            raise _Refused(StatusCodes.BadHistoryOperationUnsupported)
+        if not self._has(asked.NodeId, node, details):
+            raise _Refused(StatusCodes.BadHistoryOperationUnsupported)
+        if asked.IndexRange:
+            raise _Refused(StatusCodes.BadIndexRangeNoData)
+        if asked.DataEncoding.Name:
+            raise _Refused(StatusCodes.BadDataEncodingInvalid)
+        context = asked.NodeId.to_string().encode()
+        packed = self._seal.open(asked.ContinuationPoint, context)
+        if asked.ContinuationPoint and packed is None:
+            raise _Refused(StatusCodes.BadContinuationPointInvalid)
+        if params.ReleaseContinuationPoints:
+            return ua.HistoryReadResult()
+        window = Window.unpack(packed) if packed else _window(details)
+
+        data: ua.HistoryData | ua.HistoryEvent
+        if isinstance(details, ua.ReadEventDetails):
+            data, rest = await _events(self._recorder, node, window, details.Filter)
+            empty = not data.Events
+        else:
+            assert node is not None
+            data, rest = await _values(self._recorder, node, window, params.TimestampsToReturn)
+            empty = not data.DataValues
+        status = StatusCodes.GoodNoData if empty and rest is None else StatusCodes.Good
+        point = self._seal.close(rest.pack(), context) if rest else None
+        return ua.HistoryReadResult(status_code(status), point, data)
+
+    def _has(self, node_id: ua.NodeId, node: Node | None, details: _Details) -> bool:
+        if isinstance(details, ua.ReadEventDetails):
+            return node.part.notifier if node else node_id == SERVER
+        return node is not None and self._space.historizing(node) and not details.IsReadModified
+
+
+def _window(details: _Details) -> Window:
+    bounds = isinstance(details, ua.ReadRawModifiedDetails) and bool(details.ReturnBounds)
+    window = Window.asked(details.StartTime, details.EndTime, details.NumValuesPerNode, bounds)
+    if window is None:
+        raise _Refused(StatusCodes.BadHistoryOperationInvalid)
+    return window
+
+
+async def _values(
+    recorder: Recorder, node: Node, window: Window, stamps: TimestampsToReturn
+) -> tuple[ua.HistoryData, Window | None]:
+    point = node.point
+    assert point is not None
+
+    def job(store: Store, recording: bool) -> tuple[ua.HistoryData, Window | None]:
+        fetch = partial(store.samples, node.owner.name, point.name, recording=recording)
+        rows, rest = sample_page(window, fetch)
+        values = [
+            ua.DataValue(
+                variant_of(point, row.value),
+                status_code(row.status),
+                to_time(row.time) if stamps in _SOURCE_STAMP else None,  # type: ignore[arg-type]
+                to_time(row.time) if stamps in _SERVER_STAMP else None,  # type: ignore[arg-type]
+            )
+            for row in rows
+        ]
+        return ua.HistoryData(values), rest
+
+    return await recorder.read(job)
+
+
+async def _events(
+    recorder: Recorder, node: Node | None, window: Window, asked: ua.EventFilter
+) -> tuple[ua.HistoryEvent, Window | None]:
+    event_filter = compile_filter(asked)
+    if event_filter.status.is_bad():
+        raise _Refused(event_filter.status.value)
+    name = node.owner.name if node else None
+    is_device = node is not None and isinstance(node.owner.config, Device)
+
+    def job(store: Store, recording: bool) -> tuple[ua.HistoryEvent, Window | None]:
+        fetch = partial(store.events, *((name, None) if is_device else (None, name)))
+        events, rest = event_page(window, event_filter, fetch)
+        return ua.HistoryEvent([ua.HistoryEventFieldList(fields) for fields in events]), rest
+
+    return await recorder.read(job)

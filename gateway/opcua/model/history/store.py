@@ -1,0 +1,277 @@
+"""The history file. Every method blocks, and all are called from one thread.
+
+Times are whole microseconds since 1970. A sample holds until the next of its series, so the file
+also notes until when it is complete: whoever resumes the recording marks the rest as lost.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+from asyncua.ua import StatusCodes
+
+from gateway.opcua.model.alarms import AlarmKind
+from gateway.opcua.model.conditions import Condition
+from gateway.points import Value
+
+FILE_NAME = "history.sqlite"
+DAMAGED_NAME = "history.damaged.sqlite"
+SCHEMA_VERSION = 1
+SECOND = 1_000_000
+LOST = StatusCodes.BadDataLost
+
+_SCHEMA = """
+CREATE TABLE progress (
+    complete_until INTEGER NOT NULL,
+    latest INTEGER NOT NULL,  -- ahead of complete_until after the clock was set back
+    pruned_until INTEGER NOT NULL
+);
+CREATE TABLE series (
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL, point TEXT NOT NULL, UNIQUE (name, point)
+);
+CREATE TABLE sample (
+    series INTEGER NOT NULL, time INTEGER NOT NULL, value, status INTEGER NOT NULL,
+    PRIMARY KEY (series, time)
+) WITHOUT ROWID;
+CREATE TABLE event (
+    id INTEGER PRIMARY KEY, time INTEGER NOT NULL, device TEXT NOT NULL, line TEXT NOT NULL,
+    json TEXT NOT NULL
+);
+CREATE INDEX event_by_time ON event (time);
+CREATE INDEX event_by_device ON event (device, time);
+CREATE INDEX event_by_line ON event (line, time);
+"""
+_MARK_LOST = """
+INSERT OR IGNORE INTO sample SELECT id, :time, NULL, :lost FROM series WHERE :lost != (
+    SELECT status FROM sample WHERE series = id AND time < :time ORDER BY time DESC LIMIT 1)
+"""
+# The last sample before the cut-off still tells the value after it, unless it tells of none.
+_PRUNE_SERIES = """
+DELETE FROM sample WHERE series = :id AND time < (
+    SELECT time + (status = :lost) FROM sample WHERE series = :id AND time <= :cut
+    ORDER BY time DESC LIMIT 1)
+"""
+_PRUNE_INTERVAL = 3600 * SECOND
+_SHARE_FOR_DATA = 0.75  # of the size bound; the rest is for the write-ahead log and the next batch
+_PAGE_BYTES = 4096
+_SERIES_AT_ONCE = 64  # small transactions keep the write-ahead log small
+_EVENTS_AT_ONCE = 256
+
+
+Place = tuple[int, int]  # of an event: its time, and a number that orders those of one time
+
+
+class Row(NamedTuple):
+    time: int
+    value: Value | None
+    status: int
+
+
+class Batch(NamedTuple):
+    time: int  # with this batch, the history is complete until then
+    samples: Sequence[tuple[str, str, Row]]  # by name of device or line, and point
+    events: Sequence[Condition]
+    resumes: bool  # changes since the last batch were missed; this one holds every value
+
+
+class StoreError(Exception):
+    """Says what is wrong, in words for the log."""
+
+
+class SetAside(StoreError):
+    """The file was damaged. The next call begins a new one."""
+
+
+def microseconds(seconds: float) -> int:
+    return round(seconds * SECOND)
+
+
+class Store:
+    def __init__(self, folder: Path, days: int, max_bytes: int) -> None:
+        self.path = folder / FILE_NAME
+        self._keep = days * 86400 * SECOND
+        self._max_bytes = max_bytes
+        self._connection: sqlite3.Connection | None = None
+        self._series: dict[tuple[str, str], int] = {}
+        self._pruned_time = 0
+
+    def write(self, batch: Batch) -> int:
+        """Returns the latest time that the file has ever been complete until."""
+        with self._database() as db:
+            db.execute("BEGIN IMMEDIATE")
+            progress = db.execute("SELECT complete_until, latest FROM progress").fetchone()
+            if progress is None:
+                db.execute("INSERT INTO progress VALUES (?, ?, ?)", [batch.time] * 3)
+            elif batch.resumes:
+                db.execute(_MARK_LOST, {"time": progress[0] + 1, "lost": LOST})
+            rows = [(self._series_id(db, name, point), *row) for name, point, row in batch.samples]
+            db.executemany("INSERT OR REPLACE INTO sample VALUES (?, ?, ?, ?)", rows)
+            db.executemany(
+                "INSERT INTO event VALUES (NULL, ?, ?, ?, ?)",
+                [(microseconds(e.time), e.device, e.line, _encoded(e)) for e in batch.events],
+            )
+            latest = max(batch.time, progress[1] if progress else 0)
+            db.execute("UPDATE progress SET complete_until = ?, latest = ?", [batch.time, latest])
+            db.execute("COMMIT")
+            return latest
+
+    def prune(self, now: int) -> bool:
+        """Drop what is too old, then the oldest until the rest fits. False if it cannot fit."""
+        with self._database() as db:
+            if abs(now - self._pruned_time) >= _PRUNE_INTERVAL:
+                self._pruned_time = now
+                self._drop_before(db, now - self._keep)
+            if self._fits(db):
+                return True
+            (cut,) = db.execute("SELECT pruned_until FROM progress").fetchone()
+            cut = cut if now - self._keep < cut <= now else now - self._keep
+            while not self._fits(db) and cut < now:
+                cut = min(now, cut + max((now - cut) // 6, SECOND))
+                self._drop_before(db, cut)
+            db.execute("UPDATE progress SET pruned_until = ?", [cut])
+            return self._fits(db)
+
+    def samples(
+        self, name: str, point: str, first: int, last: int, limit: int, *, recording: bool
+    ) -> list[Row]:
+        """From `first` to `last`, both included; backwards if `last` is the earlier."""
+        order = "DESC" if last < first else "ASC"
+        with self._database() as db:
+            found = db.execute(
+                "SELECT time, value, status FROM sample"
+                " WHERE series = (SELECT id FROM series WHERE name = ? AND point = ?)"
+                f" AND time BETWEEN ? AND ? ORDER BY time {order} LIMIT ?",
+                [name, point, *sorted((first, last)), limit],
+            )
+            rows = [Row(*each) for each in found]
+            if not recording:  # the mark that cannot be written now
+                for (lost,) in db.execute("SELECT complete_until + 1 FROM progress").fetchall():
+                    if min(first, last) <= lost <= max(first, last):
+                        rows.append(Row(lost, None, LOST))
+                rows.sort(key=lambda row: row.time, reverse=last < first)
+            return rows[:limit]
+
+    def events(
+        self, device: str | None, line: str | None, first: Place, last: Place, limit: int
+    ) -> list[tuple[Place, Condition]]:
+        """As `samples`: of a device, of a line, or with neither of the whole site."""
+        source = "device = ?" if device else "line = ?" if line else "? IS NULL"
+        low, high = sorted((first, last))
+        order = "DESC" if last < first else "ASC"
+        with self._database() as db:
+            found = db.execute(
+                f"SELECT time, id, json FROM event WHERE {source} AND time BETWEEN ? AND ?"
+                " AND (time, id) BETWEEN (?, ?) AND (?, ?)"
+                f" ORDER BY time {order}, id {order} LIMIT ?",
+                [device or line, low[0], high[0], *low, *high, limit],
+            )
+            return [((time, number), _decoded(text)) for time, number, text in found.fetchall()]
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        self._series.clear()
+        if connection:
+            connection.close()
+
+    @contextmanager
+    def _database(self) -> Iterator[sqlite3.Connection]:
+        try:
+            yield self._connection or self._open()
+        except (sqlite3.Error, OSError, _Unreadable) as error:
+            self.close()  # which also rolls back
+            if _is_damage(error):
+                raise self._set_aside(error) from error
+            raise StoreError(f"{self.path}: {error}") from error
+
+    def _open(self) -> sqlite3.Connection:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        db = self._connection = sqlite3.connect(self.path, timeout=1, isolation_level=None)
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version > SCHEMA_VERSION:
+            self.close()
+            raise StoreError(f"{self.path} is from a later release: upgrade, or move it away")
+        log_pages = min(1000, self._max_bytes // 16 // _PAGE_BYTES)
+        db.executescript(
+            f"PRAGMA page_size = {_PAGE_BYTES};"
+            + ("" if version else "PRAGMA auto_vacuum = INCREMENTAL;")
+            # A power cut may take the last batches, but `progress` goes back with them.
+            + "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            f"PRAGMA wal_autocheckpoint = {log_pages};"
+            f"PRAGMA journal_size_limit = {log_pages * _PAGE_BYTES};"
+        )
+        if not version:
+            db.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;")
+        return db
+
+    def _set_aside(self, cause: Exception) -> StoreError:
+        aside = self.path.with_name(DAMAGED_NAME)  # only the latest is kept, to bound the space
+        try:
+            for suffix in ("-shm", "-wal", ""):
+                Path(f"{aside}{suffix}").unlink(missing_ok=True)
+                if Path(f"{self.path}{suffix}").exists():
+                    Path(f"{self.path}{suffix}").replace(f"{aside}{suffix}")
+        except OSError as error:
+            return StoreError(f"{self.path} is damaged ({cause}) and cannot be moved: {error}")
+        return SetAside(f"{self.path} was damaged ({cause}) and is set aside as {aside.name}")
+
+    def _series_id(self, db: sqlite3.Connection, name: str, point: str) -> int:
+        key = (name, point)
+        if key not in self._series:
+            db.execute("INSERT OR IGNORE INTO series VALUES (NULL, ?, ?)", key)
+            found = db.execute("SELECT id FROM series WHERE name = ? AND point = ?", key)
+            (self._series[key],) = found.fetchone()
+        return self._series[key]
+
+    def _fits(self, db: sqlite3.Connection) -> bool:
+        (pages,) = db.execute("PRAGMA page_count").fetchone()
+        return bool(pages * _PAGE_BYTES <= self._max_bytes * _SHARE_FOR_DATA)
+
+    def _drop_before(self, db: sqlite3.Connection, cut: int) -> None:
+        series = db.execute("SELECT id FROM series").fetchall()
+        every = [{"id": id_, "cut": cut, "lost": LOST} for (id_,) in series]
+        for start in range(0, len(every), _SERIES_AT_ONCE):
+            db.execute("BEGIN IMMEDIATE")
+            db.executemany(_PRUNE_SERIES, every[start : start + _SERIES_AT_ONCE])
+            db.execute("COMMIT")
+        old_events = "DELETE FROM event WHERE id IN (SELECT id FROM event WHERE time < ? LIMIT ?)"
+        while db.execute(old_events, [cut, _EVENTS_AT_ONCE]).rowcount:
+            pass
+        unused = "DELETE FROM series WHERE NOT EXISTS (SELECT 1 FROM sample WHERE series = id)"
+        if db.execute(unused).rowcount:
+            self._series.clear()
+        while db.execute("PRAGMA freelist_count").fetchone()[0] and _can_shrink(db):
+            db.executescript("PRAGMA incremental_vacuum(16)")
+
+
+class _Unreadable(Exception):
+    """SQLite keeps no checksums, so damage may show only in what a row holds."""
+
+
+def _can_shrink(db: sqlite3.Connection) -> bool:
+    """Not if somebody has rebuilt the file without that setting."""
+    return bool(db.execute("PRAGMA auto_vacuum").fetchone()[0])
+
+
+def _is_damage(error: Exception) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    # Our statements are fixed, so a plain SQLITE_ERROR means that the tables are not ours.
+    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    return code in damage or isinstance(error, _Unreadable)
+
+
+def _encoded(event: Condition) -> str:
+    fields = asdict(event) | {"kind": event.kind.name, "event_id": event.event_id.hex()}
+    return json.dumps(fields, separators=(",", ":"))
+
+
+def _decoded(text: str) -> Condition:
+    try:
+        fields = json.loads(text)
+        fields |= {"kind": AlarmKind[fields["kind"]], "event_id": bytes.fromhex(fields["event_id"])}
+        return Condition(**fields)
+    except (ValueError, KeyError, TypeError) as error:
+        raise _Unreadable("an event cannot be read") from error
