@@ -1,0 +1,1 @@
+"""The real processes, measured from outside and beside their peers: `make bench`."""
