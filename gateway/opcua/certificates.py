@@ -15,6 +15,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from gateway.config.site import OpcUaSettings, Site
 from gateway.opcua.security.files import PkiFolder, StoreError, read_file, signature_of
@@ -204,7 +205,7 @@ def _self_signed(
         encipher_only=False,
         decipher_only=False,
     )
-    purposes = [x509.ExtendedKeyUsageOID.SERVER_AUTH, x509.ExtendedKeyUsageOID.CLIENT_AUTH]
+    purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     now, public = datetime.now(UTC), key.public_key()
     return (
         x509.CertificateBuilder()

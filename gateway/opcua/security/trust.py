@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import Enum, StrEnum
+from itertools import pairwise
 from pathlib import Path
 
 from cryptography import x509
@@ -71,7 +72,7 @@ class Trust:
         path = self._path(chain, now)
         if path[0] not in self.trusted and not any(each in self.authorities for each in path[1:]):
             return Distrust.UNKNOWN
-        for certificate, issuer in zip(path, path[1:], strict=False):
+        for certificate, issuer in pairwise(path):
             for revoked in self.revocations.get(issuer, ()):
                 serial = certificate.serial_number
                 if revoked.get_revoked_certificate_by_serial_number(serial) is not None:
@@ -83,13 +84,11 @@ class Trust:
         # A renewed CA may stand beside its expired self.
         candidates = [*sorted(self.authorities, key=lambda ca: not _in_date(ca, now)), *chain[1:]]
         while not is_issued_by(path[-1], path[-1]):
-            for each in candidates:
-                if each not in path and may_issue(each, len(path) - 1):
-                    if is_issued_by(path[-1], each):
-                        path.append(each)
-                        break
-            else:
+            able = (ca for ca in candidates if ca not in path and may_issue(ca, len(path) - 1))
+            issuer = next((ca for ca in able if is_issued_by(path[-1], ca)), None)
+            if issuer is None:
                 break
+            path.append(issuer)
         return path
 
 

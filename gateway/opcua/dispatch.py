@@ -1,0 +1,100 @@
+"""Leads each request to its service, once its channel and session allow it."""
+
+import inspect
+import logging
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from asyncua.ua.uaerrors import UaStatusCodeError
+
+from gateway.opcua.refusals import Refusals
+from gateway.opcua.sessions import Session, Sessions
+from gateway.opcua.transport.codec import Codes, Ids, Refused
+from gateway.opcua.transport.connection import Connection
+from gateway.opcua.transport.request import Request
+from gateway.rate import RateLimit
+
+_log = logging.getLogger(__name__)
+
+# A handler gives the response, or None if it answers later. A coroutine waits its turn.
+Answer = bytes | None | Awaitable[bytes]
+Handler = Callable[[Request], Answer]
+SessionHandler = Callable[[Session, Request], Answer]
+
+
+def _request_id(service: str) -> int:
+    number: int = getattr(Ids, f"{service}Request_Encoding_DefaultBinary")
+    return number
+
+
+_DISCOVERY = {_request_id("GetEndpoints"), _request_id("FindServers")}
+_HISTORY = _request_id("HistoryRead")
+
+
+class Dispatcher:
+    """A service that is not listed, such as AddNodes or RegisterServer, is served to nobody."""
+
+    def __init__(
+        self,
+        sessions: Sessions,
+        refusals: Refusals,
+        offers_no_security: bool,
+        before_login: Mapping[str, Handler],
+        after_login: Mapping[str, SessionHandler],
+    ) -> None:
+        self._sessions = sessions
+        self._refusals = refusals
+        self._offers_no_security = offers_no_security
+        self._tracebacks = RateLimit(5, 60.0)
+        self._services: dict[int, tuple[Handler, bool]] = {}
+        for name, handler in before_login.items():
+            self._services[_request_id(name)] = handler, inspect.iscoroutinefunction(handler)
+        for name, own in after_login.items():
+            in_session = partial(self._in_session, own)
+            self._services[_request_id(name)] = in_session, inspect.iscoroutinefunction(own)
+
+    def serve(self, connection: Connection, request: Request) -> None:
+        service = request.reply.service
+        try:
+            secure = bool(connection.channel.security.chain)
+            if not (secure or self._offers_no_security or service in _DISCOVERY):
+                reason = 'it uses no security, and [opcua] security does not list "None"'
+                raise Refused(Codes.BadSecurityPolicyRejected, reason)
+            with suppress(Refused):
+                self._sessions.of(request).client.heard_at = time.monotonic()
+            if service not in self._services:
+                raise Refused(Codes.BadServiceUnsupported)
+            handler, waits = self._services[service]
+            if waits:
+                lane = connection.history_lane if service == _HISTORY else connection.lane
+                lane.add(len(request.body), partial(self._serve_in_turn, handler, request))
+            elif isinstance(response := handler(request), bytes):
+                request.reply.send(response)
+        except Exception as error:
+            self._refuse(request, error)
+
+    async def _serve_in_turn(self, handler: Callable[[Request], Any], request: Request) -> None:
+        try:
+            request.reply.send(await handler(request))
+        except Exception as error:
+            self._refuse(request, error)
+
+    def _in_session(self, handler: SessionHandler, request: Request) -> Answer:
+        session = self._sessions.of(request)
+        if not session.activated:
+            raise Refused(Codes.BadSessionNotActivated)
+        request.reply.max_bytes = min(request.reply.max_bytes, session.max_response_bytes)
+        return handler(session, request)
+
+    def _refuse(self, request: Request, error: Exception) -> None:
+        if isinstance(error, Refused) and str(error):
+            self._refusals.log("login", f"refused {request.reply.peer.address}: {error}")
+        if isinstance(error, Refused | UaStatusCodeError):
+            request.reply.refuse(error.code)
+            return
+        if self._tracebacks.allow(time.monotonic()):
+            _log.error("OPC UA: a request failed on a fault of ours", exc_info=error)
+        request.reply.refuse(Codes.BadInternalError)

@@ -1,0 +1,1 @@
+"""The services of Part 4, but for subscriptions."""

@@ -1,0 +1,196 @@
+"""Write and Call.
+
+Each command goes to the link while its request is being read, and only the response waits. So
+commands keep their order, none waits for another, and losing the connection cancels nothing.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+
+from gateway.bridge.api import Client
+from gateway.link.api import ChildApi, Outcome
+from gateway.opcua import limits
+from gateway.opcua.model.plant import AlarmMethod, CommandMethod, PlantModel
+from gateway.opcua.refusals import Refusals
+from gateway.opcua.services.attributes import Attributes
+from gateway.opcua.sessions import Session
+from gateway.opcua.subscriptions.methods import SubscriptionMethods
+from gateway.opcua.transport.codec import (
+    EMPTY_ARRAY,
+    UINT32,
+    Codes,
+    Refused,
+    content_of,
+    results,
+    status_of,
+)
+from gateway.opcua.transport.request import Reply, Request
+from gateway.points import Command, Result
+
+STATUS_OF_RESULT = {
+    Result.NONE: Codes.Good,
+    Result.CONFIRMED: Codes.Good,
+    Result.NOT_CONFIRMED: Codes.BadTimeout,
+    Result.OFFLINE: Codes.BadNoCommunication,
+    Result.INTERLOCK: Codes.BadInvalidState,
+    Result.START_NOT_ALLOWED: Codes.BadUserAccessDenied,
+    Result.SUPERSEDED: Codes.BadOperationAbandoned,
+    Result.WRITE_ZERO_FIRST: Codes.BadInvalidState,
+    Result.STOP_HELD: Codes.BadInvalidState,
+}
+_NO_WRITE_ROLE = "it has no write role"
+_COMMAND_NAMES: dict[float, str] = {each: each.name.lower() for each in Command}
+
+
+def _call_result(code: int, outputs: bytes = EMPTY_ARRAY) -> bytes:
+    return UINT32.pack(code) + EMPTY_ARRAY + EMPTY_ARRAY + outputs
+
+
+class _Response:
+    """Sent when the last of its operations has ended."""
+
+    def __init__(
+        self, session: Session, reply: Reply, count: int, encode: Callable[[int], bytes]
+    ) -> None:
+        self.crowded = session.waiting_commands + count > limits.WAITING_COMMANDS
+        session.waiting_commands += count
+        self._session = session
+        self._reply = reply
+        self._encode = encode
+        self._results = [b""] * count
+        self._left = count
+
+    def end(self, index: int, result: int | bytes) -> None:
+        self._results[index] = self._encode(result) if isinstance(result, int) else result
+        self._left -= 1
+        if not self._left:
+            self._session.waiting_commands -= len(self._results)
+            self._reply.send(results(self._results))
+
+    def end_with(self, index: int, outcome: Outcome) -> None:
+        self.end(index, STATUS_OF_RESULT[outcome.result])
+
+
+class Commanding:
+    def __init__(
+        self,
+        link: ChildApi,
+        model: PlantModel,
+        attributes: Attributes,
+        subscription_methods: SubscriptionMethods,
+        refusals: Refusals,
+    ) -> None:
+        self._link = link
+        self._model = model
+        self._attributes = attributes
+        self._subscription_methods = subscription_methods
+        self._refusals = refusals
+
+    def write(self, session: Session, request: Request) -> None:
+        writes = list(request.body.each(ua.WriteValue, limits.NODES_PER_WRITE))
+        response = _Response(session, request.reply, len(writes), UINT32.pack)
+        for index, write in enumerate(writes):
+            try:
+                order = self._order_written(session.client, write)
+                self._hand_over(session.client, order, request, response, index, written=True)
+            except Refused as refusal:
+                response.end(index, refusal.code)
+
+    def call(self, session: Session, request: Request) -> None:
+        calls = list(request.body.each(ua.CallMethodRequest, limits.NODES_PER_CALL))
+        response = _Response(session, request.reply, len(calls), _call_result)
+        for index, call in enumerate(calls):
+            try:
+                method = self._model.method(call.ObjectId, call.MethodId)
+                if isinstance(method, CommandMethod):
+                    self._check_role(session.client, method)
+                    if call.InputArguments:
+                        raise Refused(Codes.BadTooManyArguments)
+                    self._hand_over(session.client, method, request, response, index, written=False)
+                elif method:
+                    response.end(index, self._call_on_alarm(session.client, method, call))
+                else:
+                    response.end(
+                        index, _call_result(Codes.Good, self._call_standard(session, call))
+                    )
+            except Refused as refusal:
+                response.end(index, refusal.code)
+
+    def _order_written(self, client: Client, write: ua.WriteValue) -> CommandMethod:
+        node = self._model.command_node(write.NodeId)
+        if node is None or write.AttributeId != AttributeIds.Value:
+            status = status_of(self._attributes.plain(write.NodeId, write.AttributeId))
+            missing = status in (Codes.BadNodeIdUnknown, Codes.BadAttributeIdInvalid)
+            raise Refused(status if missing else Codes.BadNotWritable)
+        point, variant, value = node.point, write.Value.Value, content_of(write.Value)
+        fits = variant.VariantType.name == point.type and isinstance(value, int | float)
+        order = CommandMethod(node.target, point.name, value if fits else math.nan)  # type: ignore[arg-type]
+        self._check_role(client, order)
+        if write.IndexRange or status_of(write.Value) != Codes.Good:
+            raise Refused(Codes.BadWriteNotSupported)
+        if not fits:
+            self._deny(client, order, f"the value is no {point.type}")
+            raise Refused(Codes.BadTypeMismatch)
+        checked = point.checked(value)
+        if checked is None or (point.is_setting and not checked):
+            self._deny(client, order, "the value is out of range")
+            raise Refused(Codes.BadOutOfRange)
+        return order._replace(value=checked)  # type: ignore[arg-type]
+
+    def _hand_over(
+        self,
+        client: Client,
+        order: CommandMethod,
+        request: Request,
+        response: _Response,
+        index: int,
+        *,
+        written: bool,
+    ) -> None:
+        if order.point == "reserved":
+            response.end(index, Codes.Good)
+            return
+        send = partial(
+            self._link.command, client, *order, received_at=request.received_at, written=written
+        )
+        if not response.crowded:
+            send(on_end=partial(response.end_with, index))
+        elif _name_of(order) == "stop":  # sent all the same, but not waited for
+            send(on_end=lambda outcome: None)
+            raise Refused(Codes.BadTimeout)
+        else:
+            self._deny(client, order, "too many of its commands are under way")
+            raise Refused(Codes.BadTooManyOperations)
+
+    def _call_on_alarm(
+        self, client: Client, method: AlarmMethod, call: ua.CallMethodRequest
+    ) -> int:
+        if not client.may_write:
+            self._refusals.denied(client, None, "acknowledge", None, _NO_WRITE_ROLE)
+            raise Refused(Codes.BadUserAccessDenied)
+        return method.call(call.InputArguments, client).value
+
+    def _call_standard(self, session: Session, call: ua.CallMethodRequest) -> bytes:
+        if status_of(self._attributes.plain(call.ObjectId, AttributeIds.NodeClass)) != Codes.Good:
+            raise Refused(Codes.BadNodeIdUnknown)
+        return self._subscription_methods.call(session.publisher, call)
+
+    def _check_role(self, client: Client, order: CommandMethod) -> None:
+        if not client.may_write:
+            self._deny(client, order, _NO_WRITE_ROLE)
+            raise Refused(Codes.BadUserAccessDenied)
+
+    def _deny(self, client: Client, order: CommandMethod, reason: str) -> None:
+        what = _name_of(order)
+        value = order.value if what == order.point and math.isfinite(order.value) else None
+        self._refusals.denied(client, order.target, what, value, reason)
+
+
+def _name_of(order: CommandMethod) -> str:
+    if order.point == "stop_all" and order.value > 0:
+        return "stop"
+    return _COMMAND_NAMES.get(order.value, order.point) if order.point == "command" else order.point

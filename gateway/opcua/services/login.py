@@ -1,0 +1,189 @@
+"""CreateSession, ActivateSession and CloseSession, and what each session may then do."""
+
+import hmac
+import logging
+import secrets
+import time
+from collections.abc import Callable
+
+from asyncua import ua
+from asyncua.crypto import uacrypto
+from asyncua.crypto.security_policies import DecryptorRsa
+from cryptography.exceptions import InvalidSignature
+
+from gateway.bridge.api import Client
+from gateway.opcua import limits
+from gateway.opcua.certificates import Identity
+from gateway.opcua.security.gate import Gate
+from gateway.opcua.security.passwords import PasswordCheck
+from gateway.opcua.security.users import Role, User, normalised
+from gateway.opcua.security.x509 import application_uris, der
+from gateway.opcua.services.discovery import Discovery
+from gateway.opcua.sessions import Session, Sessions
+from gateway.opcua.transport.channel import NONCE_BYTES, Mode
+from gateway.opcua.transport.codec import Codes, Refused, encode
+from gateway.opcua.transport.request import Peer, Request
+
+_log = logging.getLogger(__name__)
+
+# Not RSA 1.5, whose padding errors would give away what our key decrypts.
+_DECRYPTORS = {
+    "http://www.w3.org/2001/04/xmlenc#rsa-oaep": uacrypto.decrypt_rsa_oaep,
+    "http://opcfoundation.org/UA/security/rsa-oaep-sha2-256": uacrypto.decrypt_rsa_oaep_sha256,
+}
+_MAX_SECRET_BYTES = 1024
+
+
+class Login:
+    def __init__(
+        self,
+        identity: Identity,
+        sessions: Sessions,
+        gate: Gate,
+        discovery: Discovery,
+        anonymous: Callable[[], str],
+    ) -> None:
+        self._identity = identity
+        self._sessions = sessions
+        self._gate = gate
+        self._discovery = discovery
+        self._anonymous = anonymous
+        self._passwords = PasswordCheck()
+
+    def create_session(self, request: Request) -> bytes:
+        asked, peer = request.body.take(ua.CreateSessionParameters), request.reply.peer
+        signature = self._prove_ourselves(peer, asked)
+        session = Session(
+            peer,
+            peer.channel.security,
+            Client("opcua", peer.address, may_write=False, heard_at=time.monotonic()),
+            limits.clamp(
+                asked.RequestedSessionTimeout / 1000 or 60, limits.SESSION_TIMEOUT_SECONDS
+            ),
+            asked.MaxResponseMessageSize or limits.MESSAGE_BYTES,
+        )
+        self._sessions.add(session)
+        return encode(
+            ua.CreateSessionResult(
+                SessionId=ua.NodeId(ua.Guid(bytes=secrets.token_bytes(16)), ua.Int16(1)),
+                AuthenticationToken=session.token,
+                RevisedSessionTimeout=session.timeout * 1000,
+                ServerNonce=session.nonce,
+                ServerCertificate=self._discovery.certificate,
+                ServerEndpoints=self._discovery.endpoints(peer, asked.EndpointUrl),
+                ServerSignature=signature,
+                MaxRequestMessageSize=limits.MESSAGE_BYTES,
+            )
+        )
+
+    async def activate_session(self, request: Request) -> bytes:
+        """The session is not touched, or bound to this channel, until every check has passed."""
+        asked, peer = request.body.take(ua.ActivateSessionParameters), request.reply.peer
+        session = self._sessions.find(request.token)
+        moves = session.peer is not peer
+        if moves and not (session.activated and session.security == peer.channel.security):
+            raise Refused(Codes.BadSecurityChecksFailed, "the session is another client's")
+        nonce = session.nonce
+        self._check_signature(peer, nonce, asked.ClientSignature.Signature or b"")
+        name, user = await self._authenticate(peer, nonce, asked.UserIdentityToken)
+        if session.closed or session.nonce != nonce:
+            raise Refused(Codes.BadSessionIdInvalid)
+        if moves and name != session.client.user:
+            raise Refused(Codes.BadIdentityChangeNotSupported, "the session is another user's")
+        may_write = self._may_write(name, user)
+        if may_write is None:
+            hint = f"ionizer-gateway users add {self._gate.site_argument} NAME --role read"
+            reason = f"anonymous clients are denied; to make a user: {hint}"
+            raise Refused(Codes.BadIdentityTokenRejected, "" if name else reason)
+        session.client.user, session.client.may_write, session.login = name, may_write, user
+        self._sessions.activate(session, peer)
+        return encode(ua.ActivateSessionResult(ServerNonce=session.renew_nonce()))
+
+    def close_session(self, request: Request) -> bytes:
+        (delete_subscriptions,) = request.body.unpack("<?")
+        session = self._sessions.of(request)
+        self._sessions.close(session, "closed", keep_subscriptions=not delete_subscriptions)
+        return b""
+
+    def review(self) -> None:
+        """Apply the users and `anonymous` as they now are to the sessions that exist."""
+        for session in self._sessions.all():
+            if not session.activated:
+                continue
+            may_write = self._may_write(session.client.user, session.login)
+            if may_write is None:
+                _log.info("OPC UA: ended the session of %s, whose login is gone", session)
+                self._sessions.close(session, "its login is gone", keep_subscriptions=False)
+            else:
+                session.client.may_write = may_write
+
+    def _may_write(self, name: str | None, login: User | None) -> bool | None:
+        """None if it may not even read."""
+        if name is None:
+            return {"read": False, "write": True}.get(self._anonymous())
+        user = self._gate.users.get(name)
+        if user and login and user.password_hash == login.password_hash:
+            return user.role is Role.WRITE
+        return None
+
+    def _prove_ourselves(self, peer: Peer, asked: ua.CreateSessionParameters) -> ua.SignatureData:
+        """To the holder of the channel's certificate, and to nobody else."""
+        if not peer.channel.security.chain:
+            return ua.SignatureData()
+        certificate = peer.channel.security.chain[0]
+        if not (asked.ClientCertificate or b"").startswith(der(certificate)):
+            raise Refused(Codes.BadSecurityChecksFailed, "not the certificate of its channel")
+        uri, named = asked.ClientDescription.ApplicationUri, application_uris(certificate)
+        if uri not in named:
+            reason = f"its application URI is {uri!r:.200}, but its certificate has {named!r:.200}"
+            raise Refused(Codes.BadCertificateUriInvalid, reason)
+        if len(asked.ClientNonce or b"") < NONCE_BYTES:
+            raise Refused(Codes.BadNonceInvalid, "its nonce is too short")
+        crypto = peer.channel.crypto
+        signed = crypto.asymmetric_cryptography.signature(der(certificate) + asked.ClientNonce)
+        return ua.SignatureData(crypto.AsymmetricSignatureURI, signed)
+
+    def _check_signature(self, peer: Peer, nonce: bytes, signature: bytes) -> None:
+        # Part 4 lets a client sign our certificate alone, or with its chain.
+        for certificate in (der(self._identity.certificate), self._discovery.certificate):
+            try:
+                peer.channel.crypto.asymmetric_cryptography.verify(certificate + nonce, signature)
+            except InvalidSignature:
+                continue
+            return
+        raise Refused(Codes.BadApplicationSignatureInvalid, "its signature is wrong")
+
+    async def _authenticate(
+        self, peer: Peer, nonce: bytes, token: object
+    ) -> tuple[str | None, User | None]:
+        if isinstance(token, ua.AnonymousIdentityToken) or token == ua.ExtensionObject():
+            return None, None
+        if not isinstance(token, ua.UserNameIdentityToken):
+            raise Refused(Codes.BadIdentityTokenInvalid, "log in with a user name and password")
+        name, password = normalised(token.UserName or ""), self._password(peer, nonce, token)
+        self._gate.refresh()
+        user = self._gate.users.get(name)
+        if not await self._passwords.verify(peer.address, user, password):
+            # An unknown name is left out: it may be a password typed into the wrong box.
+            reason = f"wrong password for {name}" if user else "no such user"
+            raise Refused(Codes.BadUserAccessDenied, reason)
+        return name, user
+
+    def _password(self, peer: Peer, nonce: bytes, token: ua.UserNameIdentityToken) -> str:
+        secret = token.Password or b""
+        if not token.EncryptionAlgorithm:
+            if peer.channel.security.mode is not Mode.SignAndEncrypt:
+                raise Refused(Codes.BadIdentityTokenInvalid, "its password came in plain text")
+            return secret.decode(errors="replace")
+        decrypt = _DECRYPTORS.get(token.EncryptionAlgorithm)
+        try:
+            if decrypt is None or len(secret) > _MAX_SECRET_BYTES:
+                raise ValueError
+            plain = DecryptorRsa(self._identity.key, decrypt, 0).decrypt(secret)  # type: ignore[no-untyped-call]
+        except ValueError as error:
+            raise Refused(Codes.BadIdentityTokenInvalid, "unreadable password") from error
+        content: bytes = plain[4 : 4 + int.from_bytes(plain[:4], "little")]
+        # asyncua skips this check, so that a recorded login could be played again.
+        if not hmac.compare_digest(content[-len(nonce) :], nonce):
+            raise Refused(Codes.BadIdentityTokenInvalid, "its password was meant for another login")
+        return content[: -len(nonce)].decode(errors="replace")

@@ -1,0 +1,119 @@
+"""Sessions, and the table that bounds them and ties each to one channel."""
+
+import logging
+import secrets
+import time
+from dataclasses import dataclass, field
+
+from asyncua import ua
+
+from gateway.bridge.api import Client
+from gateway.link.api import ChildApi
+from gateway.opcua import limits
+from gateway.opcua.security.users import User
+from gateway.opcua.subscriptions.publisher import Publisher
+from gateway.opcua.transport.channel import NONCE_BYTES, Security
+from gateway.opcua.transport.codec import Codes, Refused
+from gateway.opcua.transport.request import Peer, Request
+
+_log = logging.getLogger(__name__)
+
+_SECONDS_TO_ACTIVATE = 60.0
+
+
+def _secret() -> bytes:
+    return secrets.token_bytes(NONCE_BYTES)
+
+
+@dataclass(eq=False)
+class Session:
+    peer: Peer | None  # None while its client has lost the connection
+    security: Security
+    client: Client
+    timeout: float
+    max_response_bytes: int
+    token: ua.NodeId = field(default_factory=lambda: ua.NodeId(ua.ByteString(_secret())))
+    nonce: bytes = field(default_factory=_secret)
+    publisher: Publisher = field(init=False)
+    login: User | None = None  # as the user stood in the store when the password was checked
+    activated: bool = False
+    closed: bool = False
+    waiting_commands: int = 0
+
+    def __post_init__(self) -> None:
+        self.publisher = Publisher(self.client)
+
+    def __str__(self) -> str:
+        return f"{self.client.user or 'anonymous'} at {self.client.address}"
+
+    def renew_nonce(self) -> bytes:
+        self.nonce = _secret()
+        return self.nonce
+
+
+class Sessions:
+    def __init__(self, link: ChildApi) -> None:
+        self._link = link
+        self._by_token: dict[ua.NodeId, Session] = {}
+
+    def all(self) -> list[Session]:
+        return list(self._by_token.values())
+
+    def add(self, session: Session) -> None:
+        """At the limit, one that was never activated makes room, or else one that was abandoned."""
+        if len(self._by_token) >= limits.SESSIONS:
+            spare = [each for each in self.all() if not (each.activated and each.peer)]
+            if not spare:
+                raise Refused(Codes.BadTooManySessions, f"{limits.SESSIONS} sessions are in use")
+            oldest = min(spare, key=lambda each: (each.activated, each.client.heard_at))
+            self.close(oldest, "it made room for another")
+        self._by_token[session.token] = session
+
+    def find(self, token: ua.NodeId) -> Session:
+        if session := self._by_token.get(token):
+            return session
+        raise Refused(Codes.BadSessionIdInvalid)
+
+    def of(self, request: Request) -> Session:
+        """Looked up for every request: a token is worth nothing on another channel."""
+        session = self.find(request.token)
+        if session.peer is not request.reply.peer:
+            raise Refused(Codes.BadSecureChannelIdInvalid)
+        return session
+
+    def activate(self, session: Session, peer: Peer) -> None:
+        if session.peer is not peer:
+            session.publisher.refuse_requests(Codes.BadSecureChannelIdInvalid)
+        session.peer, session.publisher.connected = peer, True
+        session.client.address = peer.address
+        session.client.heard_at = time.monotonic()
+        session.publisher.owner = session.client.user or session.security.chain[:1] or None
+        peer.channel.allow_large_requests()
+        if not session.activated:
+            session.activated = True
+            self._link.connect(session.client)
+            _log.debug("OPC UA: session of %s began", session)
+
+    def close(self, session: Session, reason: str, *, keep_subscriptions: bool = True) -> None:
+        """Subscriptions that are kept wait out their lifetimes for a transfer."""
+        session.closed = True
+        del self._by_token[session.token]
+        session.publisher.close(keep_subscriptions)
+        if session.activated:
+            self._link.disconnect(session.client)
+            _log.debug("OPC UA: session of %s ended: %s", session, reason)
+
+    def detach(self, peer: Peer) -> None:
+        """An activated session waits out its timeout for its client to come back."""
+        for session in self.all():
+            if session.peer is peer:
+                session.peer = None
+                session.publisher.disconnect(Codes.BadSecureChannelClosed)
+                if not session.activated:
+                    self.close(session, "its connection was lost")
+
+    def expire(self, now: float) -> None:
+        for session in self.all():
+            patience = session.timeout if session.activated else _SECONDS_TO_ACTIVATE
+            if now - session.client.heard_at > min(patience, session.timeout):
+                self.close(session, "it timed out")

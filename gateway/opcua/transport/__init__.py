@@ -1,0 +1,1 @@
+"""From bytes on a socket to requests on a secure channel, and back."""
