@@ -63,7 +63,7 @@ def _settings(site: Site) -> OpcUaSettings:
     return site.opcua or OpcUaSettings()
 
 
-def ensure_identity(site: Site) -> Identity:
+def ensure_identity(site: Site, *, may_replace: bool = True) -> Identity:
     """Ours is made anew only if it must be, as every client then has to trust it again."""
     if _settings(site).certificate:
         return _load(site)
@@ -73,6 +73,8 @@ def ensure_identity(site: Site) -> Identity:
         _log.info("OPC UA: made our certificate, thumbprint %s", thumbprint(identity.certificate))
         return identity
     identity = _load(site)
+    if not may_replace:
+        return identity
     if missing := _missing_names(site, identity.certificate):
         reason = f"did not name {missing}"
     elif identity.certificate.not_valid_after_utc < datetime.now(UTC):

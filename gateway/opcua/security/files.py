@@ -15,6 +15,10 @@ class StoreError(Exception):
     """A store, or what was to go into it, cannot be used. The message is for the user."""
 
 
+class StoreUnavailable(StoreError):
+    """Nothing was wrong with the input, but the disk refused."""
+
+
 def read_file(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
@@ -43,14 +47,14 @@ def write_file(path: Path, content: bytes, *, secret: bool = False) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise StoreError(f"cannot write {path}: {error.strerror}") from error
+        raise StoreUnavailable(f"cannot write {path}: {error.strerror}") from error
 
 
 def remove_file(path: Path) -> None:
     try:
         path.unlink(missing_ok=True)
     except OSError as error:
-        raise StoreError(f"cannot remove {path}: {error.strerror}") from error
+        raise StoreUnavailable(f"cannot remove {path}: {error.strerror}") from error
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -59,7 +63,7 @@ def files_in(folder: Path) -> list[Path]:
     except FileNotFoundError:
         return []
     except OSError as error:
-        raise StoreError(f"cannot read {folder}: {error.strerror}") from error
+        raise StoreUnavailable(f"cannot read {folder}: {error.strerror}") from error
 
 
 def signature_of(paths: list[Path]) -> Signature:
@@ -71,7 +75,7 @@ def signature_of(paths: list[Path]) -> Signature:
         except FileNotFoundError:
             continue
         except OSError as error:
-            raise StoreError(f"cannot read {path}: {error.strerror}") from error
+            raise StoreUnavailable(f"cannot read {path}: {error.strerror}") from error
         found.append((str(path), status.st_ino, status.st_ctime_ns, status.st_mtime_ns))
     return tuple(found)
 

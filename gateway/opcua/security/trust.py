@@ -1,5 +1,6 @@
 """Which client certificates may open a secure channel."""
 
+import re
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import Enum, StrEnum
@@ -129,18 +130,19 @@ class TrustStore:
                     problems.append(str(error))
         return found
 
-    def find(self, typed: str) -> list[Entry]:
-        """Every copy of the one certificate whose thumbprint begins so."""
-        prefix = "".join(typed.split()).replace(":", "").lower()
+    def resolve(self, typed: str) -> x509.Certificate:
+        """From a file's name, or from the beginning of a thumbprint in the store."""
+        prefix = re.sub(r"[\s:\u200e]", "", typed).lower()  # as Windows copies it, too
+        if not re.fullmatch(r"[0-9a-f]{1,40}", prefix):
+            return read_chain(Path(typed))[0]
         if len(prefix) < _MIN_PREFIX:
-            raise StoreError(f"give a file, or at least {_MIN_PREFIX} characters of a thumbprint")
-        entries = [each for shelf in Shelf for each in self.entries(shelf)]
-        found = [each for each in entries if thumbprint(each.certificate).startswith(prefix)]
-        if not found:
-            raise StoreError(f"no file or thumbprint is {typed}; `certs list` shows thumbprints")
-        if len({each.certificate for each in found}) > 1:
-            raise StoreError(f"several thumbprints begin with {typed}; give more of it")
-        return found
+            raise StoreError(f"give at least {_MIN_PREFIX} characters of the thumbprint")
+        stored = {each.certificate for shelf in Shelf for each in self.entries(shelf)}
+        found = [each for each in stored if thumbprint(each).startswith(prefix)]
+        if len(found) != 1:
+            how_many = "more than one" if found else "no"
+            raise StoreError(f"{how_many} thumbprint begins with {prefix}; see `certs list`")
+        return found[0]
 
     def trust(self, certificate: x509.Certificate) -> None:
         if not has_usable_key(certificate):
@@ -148,18 +150,28 @@ class TrustStore:
         self._pki.write(self._path(Shelf.TRUSTED, certificate), der(certificate))
         remove_file(self._path(Shelf.REJECTED, certificate))
 
-    def trust_authority(self, certificate: x509.Certificate) -> None:
-        self._pki.write(self._path(Shelf.AUTHORITIES, certificate), der(certificate))
-
-    def set_revocation_list(
-        self, authority: x509.Certificate, revoked: x509.CertificateRevocationList
+    def trust_authority(
+        self, authority: x509.Certificate, revoked: x509.CertificateRevocationList | None
     ) -> None:
-        self._pki.write(self._list_path(authority), der(revoked))
+        name = common_name(authority)
+        if not may_issue(authority):
+            raise StoreError(f"{name} is no CA; `certs trust` takes a client's own certificate")
+        if revoked is not None:  # before the CA, so that it is never trusted without
+            if not is_list_of(revoked, authority):
+                raise StoreError(f"this revocation list was not signed by {name}")
+            known = self.load()[0].revocations.get(authority, [])
+            if any(each.last_update_utc > revoked.last_update_utc for each in known):
+                raise StoreError(f"this revocation list of {name} is older than the one in use")
+            self._pki.write(self._list_path(authority), der(revoked))
+        self._pki.write(self._path(Shelf.AUTHORITIES, authority), der(authority))
 
-    def remove(self, entry: Entry) -> None:
-        remove_file(entry.path)
-        if entry.shelf is Shelf.AUTHORITIES:
-            remove_file(self._list_path(entry.certificate))
+    def remove(self, certificate: x509.Certificate) -> None:
+        entries = [each for shelf in Shelf for each in self.entries(shelf)]
+        paths = [each.path for each in entries if each.certificate == certificate]
+        if not paths:
+            raise StoreError(f"{common_name(certificate)} is not in the store; see `certs list`")
+        for path in (*paths, self._list_path(certificate)):
+            remove_file(path)
 
     def keep_rejected(self, certificate: x509.Certificate) -> None:
         """The newest are kept, so that a person can trust one."""

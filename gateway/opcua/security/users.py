@@ -83,7 +83,9 @@ class UserStore:
                 f"{self._path} is damaged: restore it, or remove it and add the users again"
             ) from error
 
-    def save(self, users: dict[str, User]) -> None:
-        listed = {name: user._asdict() for name, user in sorted(users.items())}
+    def put(self, name: str, user: User | None) -> None:
+        """None removes the user."""
+        users = {**self.load(), name: user}
+        listed = {name: each._asdict() for name, each in sorted(users.items()) if each}
         text = json.dumps({"version": _VERSION, "users": listed}, indent=2, ensure_ascii=False)
         write_file(self._path, f"{text}\n".encode(), secret=True)
