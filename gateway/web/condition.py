@@ -88,9 +88,13 @@ def line_condition(view: View, line: Line) -> Condition:
     return _judged("open", troubles)
 
 
-def readings(model: Model, values: Mapping[str, Value]) -> list[Reading]:
+def readings(model: Model, state: State) -> list[Reading]:
     """The values that a person wants at a glance. Those that mean trouble are told as such."""
-    found = []
+    values, found = state.values, []
+    if values and not state.quality.online:  # its condition no longer tells these
+        found.append(Reading("State", "running" if values["running"] else "stopped"))
+        if values["fault"]:
+            found.append(Reading("Alarm", Fault(int(values["fault"])).text))
     for name, value in values.items():
         point = points_of(model)[name]
         if name.endswith(".run_hours"):

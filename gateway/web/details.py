@@ -13,12 +13,11 @@ from gateway.web.documents import Document, device_document, event_document, lin
 from gateway.web.view import View
 
 
-def device_details(view: View, device: Device, events: Sequence[Event]) -> Document:
-    return device_document(view, device) | _Mirrors(view, device).details(events)
-
-
-def line_details(view: View, line: Line, events: Sequence[Event]) -> Document:
-    return line_document(view, line) | _Mirrors(view, line).details(events)
+def details(view: View, owner: Device | Line, events: Sequence[Event]) -> Document:
+    document = (
+        device_document(view, owner) if isinstance(owner, Device) else line_document(view, owner)
+    )
+    return document | _Mirrors(view, owner).both() | {"events": list(map(event_document, events))}
 
 
 class _Mirrors:
@@ -29,7 +28,7 @@ class _Mirrors:
         self._read = partial(snapshot.read, now=view.now)
         self._online = snapshot.state.quality.online
 
-    def details(self, events: Sequence[Event]) -> Document:
+    def both(self) -> Document:
         site, owner = self._view.site, self._owner
         modbus = opcua = None
         if site.modbus and owner.unit is not None:
@@ -47,7 +46,7 @@ class _Mirrors:
                 for node in owner.mapping.nodes
             ]
             opcua = {"nodes": nodes}
-        return {"modbus": modbus, "opcua": opcua, "events": list(map(event_document, events))}
+        return {"modbus": modbus, "opcua": opcua}
 
     def _register(self, register: Register) -> Document:
         address = register.address + self._owner.offset

@@ -42,7 +42,7 @@ def device_summary(view: View, device: Device) -> Document:
         "address": device.address,
         "quality": points_of(device.model)["quality"].states[state.quality],
         **_condition(device_condition(view, device)),
-        "readings": [each._asdict() for each in readings(device.model, state.values)],
+        "readings": [each._asdict() for each in readings(device.model, state)],
         "last_command": state.last_command and event_document(state.last_command),
     }
 
@@ -97,6 +97,7 @@ def event_document(event: Event) -> Document:
         "time": _timestamp(event.time),
         "event": event.kind,
         "id": event.serial,
+        "device": event.target,
         "what": event.what,
         "value": event.value,
         "result": None if event.result is None else event.result.text,

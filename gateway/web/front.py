@@ -2,16 +2,12 @@
 
 import asyncio
 import contextlib
-import logging
 import os
 import sys
 
 from gateway.link.api import CannotServe, ChildApi
-from gateway.web.address import local_url
 from gateway.web.connections import BoundedServer
 from gateway.web.routes import Routes
-
-_log = logging.getLogger(__name__)
 
 
 async def serve(link: ChildApi) -> None:
@@ -28,7 +24,7 @@ async def serve(link: ChildApi) -> None:
         ) from error
     try:
         _yield_to_polling()
-        _log.info("status page on %s", local_url(listen))
+        sys.setswitchinterval(0.0005)  # or each turn of the loop waits 5 ms for a batch's thread
         link.ready()
         await asyncio.Event().wait()
     finally:

@@ -1,8 +1,7 @@
 """Every route. They only read: nothing here can reach a command."""
 
+import asyncio
 import json
-import time
-from collections.abc import Callable
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -11,7 +10,8 @@ from aiohttp import web
 from gateway.link.api import ChildApi
 from gateway.logs import printable
 from gateway.web import metrics
-from gateway.web.details import device_details, line_details
+from gateway.web.batch import Batched
+from gateway.web.details import details
 from gateway.web.documents import Document, device_document, envelope, line_document
 from gateway.web.feed import Feed
 from gateway.web.view import Source, View
@@ -33,8 +33,8 @@ _HEADERS = {
     "Server": "ionizer-gateway",
     "X-Content-Type-Options": "nosniff",
 }
+_KINDS = {"/api/devices": "device", "/api/lines": "line"}
 _CHUNK = 64 * 1024
-_LONGEST_REUSE = 1.5
 
 
 class _Answer(NamedTuple):
@@ -43,38 +43,16 @@ class _Answer(NamedTuple):
     status: int = 200
 
 
-class _Shared:
-    """A costly answer, reused for ten times what it took to make, which is no time at a small
-    site. So many clients take a bounded share of a core, and slow ones hold the same bytes."""
-
-    def __init__(self, make: Callable[[View], _Answer]) -> None:
-        self._make = make
-        self._kept: tuple[View, float, _Answer] | None = None
-
-    def get(self, view: View) -> _Answer:
-        if self._kept:
-            old, until, answer = self._kept
-            if view.now < until and view.site is old.site and view.polling == old.polling:
-                return answer
-        began = time.process_time()
-        answer = self._make(view)
-        reuse = min(10 * (time.process_time() - began), _LONGEST_REUSE)
-        self._kept = (view, view.now + reuse, answer)
-        return answer
-
-
 class Routes:
     def __init__(self, link: ChildApi) -> None:
         self._source = Source(link)
         self._feed = Feed()
+        self._feed_turn = asyncio.Lock()
         self._files = _static_files()
-        self._reports: dict[str, Callable[[View], _Answer]] = {
-            "/healthz": _health,
-            "/metrics": _Shared(
-                lambda view: _Answer(metrics.render(view), metrics.CONTENT_TYPE)
-            ).get,
-            "/api/devices": _Shared(_devices).get,
-            "/api/lines": _Shared(_lines).get,
+        turn = asyncio.Lock()
+        makers = {"/api/devices": _devices, "/api/lines": _lines, "/metrics": _metrics}
+        self._lists = {
+            path: Batched(self._source.view, make, turn) for path, make in makers.items()
         }
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -100,29 +78,28 @@ class Routes:
         path = request.path.removesuffix("/")
         if path in self._files:
             return self._files[path]
-        if path in self._reports:
-            return self._reports[path](await self._source.view())
+        if path in self._lists:
+            return await self._lists[path].get()
+        if path == "/healthz":
+            return _health(await self._source.view())
         if path == "/feed":
-            view = await self._source.view()
-            return _json(self._feed.since(view, request.query.get("since", "")))
+            async with self._feed_turn:
+                await asyncio.sleep(0)  # many pages at once must not hold up the health check
+                view = await self._source.view()
+                return _json(self._feed.since(view, request.query.get("since", "")))
         folder, _, name = path.rpartition("/")
-        if folder in ("/api/devices", "/api/lines"):
-            return await self._details(folder, name)
-        known = ", ".join(["/", *self._reports])
+        if kind := _KINDS.get(folder):
+            return await self._details(kind, name)
+        known = ", ".join(["/", *self._lists, "/healthz"])
         return _Answer(f"No such page. There are: {known}\n".encode(), status=404)
 
-    async def _details(self, folder: str, name: str) -> _Answer:
+    async def _details(self, kind: str, name: str) -> _Answer:
         events = await self._source.recent_events(name)
         view = await self._source.view()
-        if folder == "/api/devices":
-            for device in view.site.devices:
-                if device.name == name:
-                    return _json(envelope(view, device=device_details(view, device, events)))
-        else:
-            for line in view.site.lines:
-                if line.name == name:
-                    return _json(envelope(view, line=line_details(view, line, events)))
-        kind = folder.removeprefix("/api/").removesuffix("s")
+        owners = view.site.devices if kind == "device" else view.site.lines
+        for owner in owners:
+            if owner.name == name:
+                return _json(envelope(view, **{kind: details(view, owner, events)}))
         return _json(envelope(view, error=f"The site has no {kind} named {name}"), status=404)
 
 
@@ -145,6 +122,10 @@ def _health(view: View) -> _Answer:
     lines = [*(view.problems or ["ok"]), *(f"warning: {each}" for each in warnings)]
     body = "".join(f"{printable(line)}\n" for line in lines).encode(errors="backslashreplace")
     return _Answer(body, status=503 if view.problems else 200)
+
+
+def _metrics(view: View) -> _Answer:
+    return _Answer(metrics.render(view), metrics.CONTENT_TYPE)
 
 
 def _devices(view: View) -> _Answer:

@@ -82,9 +82,9 @@ def _devices(devices: list[Document]) -> Table:
 
 def _details(device: Document) -> Iterator[Text]:
     old = device["last_known"]
-    values = ", ".join(f"{r['label'].lower()} {r['text']}" for r in (old or device)["readings"])
+    values = ", ".join(f"{r['label'].lower()}: {r['text']}" for r in (old or device)["readings"])
     if values:
-        yield _text(f"last known: {values}", "dim italic") if old else _text(values)
+        yield _text(f"last known ({values})", "dim italic") if old else _text(values)
     if last := device["last_command"]:
         asked = last["what"] if last["value"] is None else f"{last['what']} = {last['value']:g}"
         time = datetime.fromisoformat(last["time"]).astimezone()

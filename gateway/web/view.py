@@ -7,20 +7,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gateway.bridge.diagnostics import Counters, Diagnostics, LineFault
-from gateway.bridge.events import Event
+from gateway.bridge.events import Event, EventKind
 from gateway.bridge.snapshot import Snapshot
 from gateway.config.site import Site
 from gateway.link.api import ChildApi, LinkDown
 
 NOT_POLLING = "the polling process does not answer"
 
-_QUESTION_PAUSE = 0.02  # between two questions to the polling process, whoever asks
+_FAULTS = (EventKind.FAULT, EventKind.FAULT_CLEARED)
+_QUESTION_PAUSE = 0.005  # between two questions to the polling process, whoever asks
 
 
 @dataclass(frozen=True)
 class View:
-    """Good only until the next `await`."""
-
     site: Site
     snapshots: Mapping[str, Snapshot]
     diagnostics: Diagnostics | None  # None: the polling process does not answer
@@ -37,7 +36,7 @@ class View:
 
     def snapshot(self, name: str) -> Snapshot:
         snapshot = self.snapshots[name]
-        if self.polling and self.now < snapshot.fresh_until:
+        if self.polling:
             return snapshot
         return snapshot._replace(state=snapshot.state.unreachable(self.time))
 
@@ -74,9 +73,18 @@ class Source:
         if not link.check_alive():
             self._forget()
             self._diagnostics = None
-        return View(link.site, link.snapshots, self._diagnostics, time.monotonic(), time.time())
+        snapshots = dict(link.snapshots)
+        return View(link.site, snapshots, self._diagnostics, time.monotonic(), time.time())
 
     async def recent_events(self, name: str) -> list[Event]:
+        """Oldest first. A device's come with the faults of its line."""
+        events = await self._ask_events(name)
+        line = next((each.line for each in self._link.site.devices if each.name == name), None)
+        if line:
+            events += [each for each in await self._ask_events(line) if each.kind in _FAULTS]
+        return sorted(events, key=lambda event: event.time)
+
+    async def _ask_events(self, name: str) -> list[Event]:
         async with self._asking_events:
             await asyncio.sleep(_QUESTION_PAUSE)
             if name not in self._link.snapshots or not self._link.check_alive():

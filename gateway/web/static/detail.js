@@ -33,7 +33,7 @@ function sections(item, kind) {
         isDevice && readingList((item.last_known ?? item).readings, isCurrent(item))),
       facts(isDevice ? deviceFacts(item) : lineFacts(item))),
     table("events", "Recent commands and faults", "", ["Time", "Event", "Result", "From"],
-      item.events.map(eventCells).reverse(), "None since the gateway started."),
+      withoutEnded(item.events).map(eventCells).reverse(), "None since the gateway started."),
     table("registers", "Modbus holding registers", item.modbus && `unit ${item.modbus.unit}`,
       ["Address", "Point", "Value", "Raw", "Type"],
       (item.modbus?.registers ?? []).map(registerCells), "Not on Modbus."),
@@ -48,7 +48,7 @@ function deviceFacts(device) {
     ["Line", [link("line", device.line, "", device.line), `, address ${device.address}`]],
     ["Quality", el("span", "age", device.quality)],
     ["Last reply", el("span", "age", ageText(device.age))],
-    ["Start through the gateway", device.allow_start && device.enabled ? "allowed" : "not allowed"],
+    ["Start by a client", device.allow_start && device.enabled ? "allowed" : "not allowed"],
     ...counterFacts(device.counters),
   ];
 }
@@ -66,7 +66,7 @@ function lineFacts(line) {
 function counterFacts(counters) {
   if (!counters) return [];
   const { replies, reply_seconds: seconds, faults } = counters;
-  const mean = replies ? `, ${Math.round((1000 * seconds) / replies)} ms on average` : "";
+  const mean = replies ? ` (mean ${Math.round((1000 * seconds) / replies)} ms)` : "";
   const tally = Object.entries(faults).filter(([, n]) => n).map(([kind, n]) => `${n} ${words(kind)}`);
   return [["Replies", `${replies}${mean}`], ["Line faults", tally.join(", ") || "none"]];
 }
@@ -85,15 +85,21 @@ function table(className, title, remark, headings, rows, whenEmpty) {
   return el("section", "", el("h2", "", title, el("small", "", remark)), el("div", "list", content));
 }
 
+// An accepted command is shown once: as pending, and then by its outcome.
+function withoutEnded(events) {
+  const ended = new Set(events.filter(({ event }) => event === "outcome").map(({ id }) => id));
+  return events.filter(({ event, id }) => event !== "command" || !ended.has(id));
+}
+
 function eventCells(event) {
-  const label = { fault: "Fault", fault_cleared: "Cleared", observed: "Not commanded",
+  const label = { fault: "Fault", fault_cleared: "Cleared", observed: "Seen",
     denied: "Denied", acknowledge: "Acknowledged" }[event.event];
   const sender = [FRONTS[event.front] ?? event.front, event.client, event.user].filter(Boolean);
   return [
     clock(event.time),
     label ? `${label}: ${asked(event).toLowerCase()}` : asked(event),
     [event.result, event.detail && el("small", "", capital(event.detail))],
-    sender.join(" · "),
+    sender.join(" · ") || (event.event.startsWith("fault") && event.device),
   ];
 }
 

@@ -82,7 +82,7 @@ function showLine(line) {
   entry.line = line;
   entry.words = wordsOf(line, line.port);
   entry.row.className = `row ${line.level}`;
-  fill(entry.heading, link("line", line.name, "", line.name), el("small", "", facts.join(" · ")));
+  fill(entry.heading, link("line", line.name, "", `Line ${line.name}`), el("small", "", facts.join(" · ")));
   fill(entry.row, el("span", "cells",
     el("span", "who", el("strong", "", `Line ${line.name}`), el("small", "", line.port)),
     stateBadge(line), el("span", "what", troubleList(line.troubles))));

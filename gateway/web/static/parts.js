@@ -85,9 +85,9 @@ export function troubleList(troubles) {
 
 export function readingList(readings, current) {
   const items = readings.map(({ label, text }) =>
-    el("span", "reading", el("span", "muted", `${label} `), text));
+    el("span", "reading", el("span", "muted", `${label}: `), text));
   if (current || !items.length) return el("span", "readings", items);
-  return el("span", "readings", el("span", "muted", "Last known:"), el("span", "old", items));
+  return el("span", "readings", el("span", "old", el("span", "", "Last known —"), items));
 }
 
 export function asked({ what, value }) {
