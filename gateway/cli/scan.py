@@ -1,0 +1,114 @@
+"""`ionizer-gateway scan`"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gateway.cli.errors import BadInput, Failure
+from gateway.cli.output import deliver
+from gateway.cli.parameters import line_options, port_argument, tracing
+from gateway.config.addresses import network
+from gateway.config.site import Line, Network
+
+if TYPE_CHECKING:
+    from gateway.commissioning.scan import Survey
+
+_TIMEOUT_MS = 120  # most addresses are silent, and a later reply still counts
+
+
+@click.command()
+@port_argument
+@click.option(
+    "--output",
+    "-o",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Write a site file for the devices found.",
+)
+@click.option("--force", is_flag=True, help="Replace that file if it exists.")
+@click.option(
+    "--plc",
+    type=network,
+    multiple=True,
+    metavar="ADDRESS",
+    help="Make the site file serve Modbus on the network, and let this PLC write. Repeatable.",
+)
+@click.option("--thorough", is_flag=True, help="Ask every address under every code (about 30 s).")
+@line_options(_TIMEOUT_MS)
+def command(
+    port: str,
+    output: Path | None,
+    force: bool,
+    plc: tuple[Network, ...],
+    thorough: bool,
+    trace: Path | None,
+    **settings: Any,
+) -> None:
+    """Find the ionizers on a line, and write a site file for them.
+
+    It sends only requests for data, so it starts and stops nothing. It exits 1 if it finds no
+    device that the gateway can serve.
+
+    \b
+    Examples:
+      ionizer-gateway scan /dev/ttyUSB0
+      ionizer-gateway scan COM3 --output site.toml --plc 192.168.0.10
+      ionizer-gateway scan socket://192.168.0.20:4001 --trace scan.trace
+    """
+    from gateway.commissioning import findings
+    from gateway.commissioning.serial_ports import lasting_name
+    from gateway.commissioning.site_text import site_text
+    from gateway.commissioning.wire import LINE_NAME
+
+    if plc and not output:
+        raise BadInput("--plc changes only the site file: add --output site.toml")
+    if output and output.exists() and not force:
+        raise BadInput(f"{output} exists already. Choose another name, or add --force.")
+    if output and not output.parent.is_dir():
+        raise BadInput(f"the folder {output.parent} does not exist")
+    line = Line(LINE_NAME, port, **settings)
+    survey = _scan(line, thorough, trace)
+    if not any(found.frame for found in survey.devices):
+        for warning in findings.warnings(survey) if survey.devices else ():
+            click.echo(f"Warning: {warning}", err=True)
+        raise Failure(findings.why_nothing(survey, line))
+    to_stderr = str(output) == "-"
+    click.echo("\n".join(findings.table(survey)), err=to_stderr)
+    for warning in findings.warnings(survey):
+        click.echo(f"\nWarning: {warning}", err=to_stderr)
+    if not any(found.values for found in survey.devices):
+        raise Failure("none of these devices can be served as it is")
+    if output is None:
+        click.echo("\nTo write a site file for them, add --output site.toml")
+        return
+    text = site_text(survey, replace(line, port=lasting_name(port)), plc)
+    deliver(text.encode(), output, overwrite=force)
+    if not to_stderr:
+        click.echo(f"\nWrote {output}. Next:")
+        click.echo(f"  ionizer-gateway check {output}\n  ionizer-gateway run {output}")
+
+
+def _scan(line: Line, thorough: bool, trace: Path | None) -> "Survey":
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from gateway import eventloop
+    from gateway.commissioning.scan import Scanner
+    from gateway.commissioning.wire import CannotDo, Wire
+
+    console = Console(stderr=True)
+    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
+    with tracing(trace) as tap, progress:
+        bar = progress.add_task("Asking addresses 1-16", total=1)
+
+        async def scan() -> "Survey":
+            async with Wire(line, tap) as wire:
+                scanner = Scanner(wire, lambda share: progress.update(bar, completed=share))
+                return await scanner.scan(thorough=thorough)
+
+        try:
+            return eventloop.run(scan())
+        except CannotDo as error:
+            raise Failure(str(error)) from None

@@ -1,0 +1,138 @@
+"""One sound frame in words, field by field."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from gateway.commissioning.identity import lookalikes, raw_in_words, title
+from gateway.protocol.frames import Frame, FrameError, address_number
+from gateway.protocol.messages import Request, Status, Version
+from gateway.protocol.models import ANY_MODEL_CODE, MODELS_BY_CODE, Model
+
+_COMMANDS = {
+    "REQ": "request for status",
+    "RQT": "request for status (RQT)",
+    "VER": "request for the firmware version",
+    "RUN": "run",
+    "STP": "stop",
+    "CLN": "clean tips",
+    "UPF": "fan one step up",
+    "DNF": "fan one step down",
+    "STB": "set",
+    "ADR": "move to address",
+}
+
+
+@dataclass
+class Explanation:
+    headline: str
+    details: list[str] = field(default_factory=list)
+    rejection: str | None = None
+    values: Mapping[str, int] | None = None  # of a status
+    remarks: list[str] = field(default_factory=list)  # on what the manuals leave open
+
+
+def is_request(frame: Frame) -> bool:
+    return frame.fields[0] in _COMMANDS and len(frame.fields) > 1
+
+
+def address_of(frame: Frame) -> int | None:
+    return address_number(frame.fields[1 if is_request(frame) else 0])
+
+
+def party(frame: Frame) -> str:
+    """The device that a request is for, or that a reply is from."""
+    model = MODELS_BY_CODE.get(frame.code)
+    unnamed = "any model" if frame.code == ANY_MODEL_CODE else f"unknown code {frame.code}"
+    return f"{title(model) if model else unnamed} at address {address_of(frame)}"
+
+
+def explain(frame: Frame) -> Explanation:
+    address = address_of(frame)
+    if address is None:
+        return Explanation("", rejection="it has no known command and no address (1-9, A-G)")
+    return _request(frame, address) if is_request(frame) else _reply(frame, address)
+
+
+def _request(frame: Frame, address: int) -> Explanation:
+    command, _, *arguments = frame.fields
+    model = MODELS_BY_CODE.get(frame.code)
+    explanation = Explanation(f"to {party(frame)}: {_command(model, command, arguments)}")
+    try:
+        if model:
+            Request(model, address, command, tuple(arguments))
+    except ValueError as error:
+        explanation.rejection = str(error)
+    return explanation
+
+
+def _command(model: Model | None, command: str, arguments: list[str]) -> str:
+    words = arguments
+    if command == "ADR":
+        words = [str(address_number(each) or each) for each in arguments]
+    elif model and len(arguments) == 2 and arguments[1].strip().isdigit():
+        for each in model.fields:
+            if each.name and each.stb_function == arguments[0]:
+                words = [each.name, "to", raw_in_words(model, each.name, int(arguments[1]))]
+    return " ".join([_COMMANDS[command], *words])
+
+
+def _reply(frame: Frame, address: int) -> Explanation:
+    told = Explanation(f"from {party(frame)}")
+    model = MODELS_BY_CODE.get(frame.code)
+    if model is None:
+        alike = lookalikes(frame)
+        shape = f"the shape of an {title(alike[0])}" if alike else "an unknown shape"
+        told.remarks.append(f"answers under code {frame.code}, with {shape}")
+        if not alike:
+            told.details = [f"field {n}: {text!r}" for n, text in enumerate(frame.fields[1:], 1)]
+            return told
+        told.headline += f", read as an {title(alike[0])}"
+        model = alike[0].with_code(frame.code)
+    texts = list(frame.fields[1:])
+    command, arguments = "VER" if len(texts) == 4 and "VER" in model.commands else "REQ", []
+    if texts and texts[0] in _COMMANDS:
+        command = texts.pop(0)
+        arguments = [] if command == "RQT" else [text.strip().zfill(len(text)) for text in texts]
+        if not model.acknowledges:
+            told.remarks.append(f"acknowledges {command}, which its manual does not mention")
+    try:
+        reply = Request(model, address, command, tuple(arguments)).read_reply(frame)
+    except (FrameError, ValueError) as error:
+        told.rejection = str(error)
+        return told
+    if isinstance(reply, Status):
+        told.headline += ": status"
+        told.values = reply.values
+        told.details = list(_fields(model, texts))
+        told.remarks += _oddities(model, texts, reply.values)
+    elif isinstance(reply, Version):
+        told.headline += f": firmware {reply.text}"
+    else:
+        told.headline += f": acknowledges {_command(model, command, arguments)}"
+    return told
+
+
+def _fields(model: Model, texts: list[str]) -> Iterator[str]:
+    for each, text in zip(model.fields, texts, strict=True):
+        meaning = raw_in_words(model, each.name, int(text)) if each.name else ""
+        meaning = "" if meaning == text else meaning
+        yield f"{each.name or 'reserved':16} {text:>5}  {meaning}".rstrip()
+
+
+def _oddities(model: Model, texts: list[str], values: Mapping[str, int]) -> Iterator[str]:
+    for each, text in zip(model.fields, texts, strict=True):
+        if each.name is None:
+            if text != "0":
+                yield f"has {text!r} in a reserved field"
+        elif text != text.strip():
+            yield "pads short values with spaces"
+        elif len(text) > 1 and text.startswith("0"):
+            yield "pads short values with zeros"
+        elif int(text) not in each.values:
+            yield f"reports {each.name} {text} with running {values['running']}"
+        elif each.name.endswith("alarm") and int(text) not in (0, *model.alarms):
+            yield f"reports alarm code {text}, which its manual does not list"
+    if values["running"]:
+        flags = [name for name in ("interlock", "remote", "power") if name in values]
+        if flags:
+            yield "runs with " + ", ".join(f"{name} {values[name]}" for name in flags)

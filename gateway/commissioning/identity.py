@@ -1,0 +1,49 @@
+"""What a status reply tells about the device that sent it, when we did not know whom we asked."""
+
+from collections.abc import Mapping
+
+from gateway.points import points_of
+from gateway.protocol.frames import Frame, FrameError, address_number
+from gateway.protocol.messages import Request, Status
+from gateway.protocol.models import MODELS, Model
+
+
+def status_in(frame: Frame, model: Model) -> Mapping[str, int] | None:
+    """The raw values, if the frame has the shape of this model's status, whatever its code."""
+    try:
+        request = Request(model.with_code(frame.code), address_number(frame.fields[0]) or 0)
+        reply = request.read_reply(frame)
+    except (FrameError, ValueError):
+        return None
+    return reply.values if isinstance(reply, Status) else None
+
+
+def lookalikes(frame: Frame) -> list[Model]:
+    """The models whose status has this shape, those of the frame's product type first."""
+    models = [model for model in MODELS if status_in(frame, model) is not None]
+    return sorted(models, key=lambda model: model.code[0] != frame.code[0])
+
+
+def title(model: Model) -> str:
+    heads = f" with {model.heads} head{'s' * (model.heads > 1)}" if model.sibling_codes else ""
+    return f"{model.name}{heads}"
+
+
+def in_words(model: Model, name: str, value: float | str) -> str:
+    """A point's value with its meaning or unit."""
+    point = points_of(model)[name]
+    if point.states:
+        return point.states.get(int(value), f"code {value}, which no manual lists")
+    return f"{value} {point.unit}" if point.unit else str(value)
+
+
+def raw_in_words(model: Model, name: str, raw: int) -> str:
+    divisor = model.field_named(name).divisor
+    return in_words(model, name, raw if divisor == 1 else raw / divisor)
+
+
+def shown(raw: bytes, limit: int = 100) -> str:
+    """Bytes from the wire, safe for a terminal and for a comment in a file."""
+    text = raw.removesuffix(b"\r\n") or raw
+    printable = "".join(chr(byte) if 32 <= byte < 127 else f"<{byte:02X}>" for byte in text[:limit])
+    return printable + "..." * (len(text) > limit)

@@ -1,0 +1,137 @@
+"""One command for one device, through a gateway with no fronts, so that the same rules hold."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from gateway.bridge.api import Client, Outcome
+from gateway.bridge.diagnostics import LineFault
+from gateway.commissioning import findings
+from gateway.commissioning.scan import Scanner
+from gateway.commissioning.wire import CannotDo, Wire
+from gateway.config.problems import suggest
+from gateway.config.site import Device, Line, Site
+from gateway.lines.driver import Tap
+from gateway.points import Command, Quality, Value, points_of
+from gateway.protocol.models import MODELS, Model
+from gateway.runtime.gateway import Gateway
+
+_NAME = "device"
+_COMMANDS = {"run": Command.RUN, "start": Command.RUN, "stop": Command.STOP, "clean": Command.CLEAN}
+_SETTINGS = {name for each in MODELS for name, point in points_of(each).items() if point.is_setting}
+_PORT_SECONDS = 3.0  # a device server may need a moment between two connections
+_FIRMWARE_SECONDS = 1.0
+
+
+class Action(NamedTuple):
+    point: str
+    value: float
+
+    @classmethod
+    def parse(cls, word: str, value: str | None) -> "Action | None":
+        """None is a read. Raises ValueError."""
+        word = word.strip().lower().replace("-", "_")
+        if word in _SETTINGS:
+            try:
+                return cls(word, float((value or "").removesuffix("%")))
+            except ValueError:
+                raise ValueError(f"{word} needs a number after it") from None
+        if word not in ("read", *_COMMANDS):
+            choices = ["read", *_COMMANDS, *sorted(_SETTINGS)]
+            raise ValueError(f"there is no action {word!r}: {suggest(word, choices)}")
+        if value is not None:
+            raise ValueError(f"{word} takes no value")
+        return None if word == "read" else cls("command", _COMMANDS[word])
+
+    def check(self, model: Model) -> None:
+        point = points_of(model).get(self.point)
+        if point is None:
+            raise ValueError(f"an {model.name} has no {self.point}")
+        if point.checked(self.value) is not None:
+            return
+        if point.limits is None:
+            raise ValueError(f"an {model.name} cannot clean its tips on command")
+        low, high = point.limits
+        raise ValueError(f"{self.point} takes {low:g}-{high:g}, in steps of {point.step:g}")
+
+
+RUN, STOP = Action("command", Command.RUN), Action("command", Command.STOP)
+
+
+class Report(NamedTuple):
+    outcome: Outcome | None  # None after a read
+    values: Mapping[str, Value] | None  # None unless they are fresh
+    faults: list[str]
+
+
+async def identify(line: Line, address: int, tap: Tap | None) -> Model:
+    async with Wire(line, tap) as wire:
+        survey = await Scanner(wire).scan([address])
+    if not survey.devices:
+        raise CannotDo(
+            f"no device answers at address {address}; `ionizer-gateway scan {line.port}` shows "
+            "which do. To stop one that may hear but cannot answer, add --model"
+        )
+    first, *others = survey.devices
+    if others or first.model is None or first.values is None:
+        problem = " ".join(findings.warnings(survey))
+        raise CannotDo(f"{problem} To go on all the same, say what it is with --model")
+    return first.model
+
+
+async def check_port(line: Line, action: Action | None, tap: Tap | None) -> None:
+    """A gateway would wait for a port that cannot be opened, and a person wants to know why."""
+    async with Wire(line, tap) as wire:
+        if action != STOP:
+            await wire.ensure_sole_master()
+
+
+async def perform(
+    line: Line, model: Model, address: int, action: Action | None, tap: Tap | None
+) -> Report:
+    device = Device(_NAME, line.name, model, address, unit=address, allow_start=action == RUN)
+    line = replace(line, devices=(device,))
+    gateway = Gateway(Site(Path.cwd(), Path.cwd(), (line,)), tap=tap)
+    bridge = gateway.bridge
+
+    def has_firmware() -> bool:
+        return "firmware" in bridge.snapshot(_NAME).state.values
+
+    try:
+        await gateway.start()
+        if not await _wait(lambda: bridge.snapshot(line.name).state.own["port_ok"], _PORT_SECONDS):
+            causes = bridge.counters()[line.name].standing
+            raise CannotDo(causes.get(LineFault.PORT_LOST, f"{line.port} does not open"))
+        if action != STOP:
+            # It counts as offline if the port did not open at once, so give it its polls first.
+            polls = (line.offline_after + 1) * (line.timeout_ms + line.expected_cycle_ms) / 1000
+            await _wait(lambda: bridge.snapshot(_NAME).state.quality.online, polls)
+        outcome = await _command(gateway, action) if action else None
+        if action is None and "VER" in model.commands:
+            await _wait(has_firmware, _FIRMWARE_SECONDS)
+        state = bridge.snapshot(_NAME).state
+        faults = {**bridge.counters()[line.name].standing, **bridge.counters()[_NAME].standing}
+        fresh = state.values if state.quality is Quality.GOOD else None
+        return Report(outcome, fresh, list(faults.values()))
+    finally:
+        await gateway.close()
+
+
+async def _command(gateway: Gateway, action: Action) -> Outcome:
+    ended: asyncio.Queue[Outcome] = asyncio.Queue()
+    client = Client("cli", "local")
+    gateway.bridge.connect(client)
+    gateway.bridge.command(
+        client, _NAME, *action, received_at=time.monotonic(), written=False, on_end=ended.put_nowait
+    )
+    return await ended.get()
+
+
+async def _wait(condition: Callable[[], object], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
+    return bool(condition())

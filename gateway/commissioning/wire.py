@@ -1,0 +1,149 @@
+"""A port on which we ask one question at a time, and keep all that comes back."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self
+
+from gateway.config.site import Line
+from gateway.lines.driver import Tap
+from gateway.lines.ports import Port, PortError, open_port
+from gateway.protocol.frames import (
+    LONGEST_FRAME,
+    Defect,
+    Frame,
+    FrameError,
+    FrameReader,
+    address_number,
+    wire_seconds,
+)
+
+LINE_NAME = "line1"
+_LISTEN_SECONDS = 0.35  # longer than the pause between a gateway's polls
+_QUIET_SECONDS = 0.025  # longer than a USB adapter holds bytes back
+_GARBLED_REPLY_BYTES = 20  # more than a damaged echo, and less than any status
+_MOST_KEPT = 200
+
+
+class CannotDo(Exception):
+    """With the cause, and what to do about it."""
+
+
+@dataclass
+class Answer:
+    frames: list[Frame] = field(default_factory=list)
+    errors: list[FrameError] = field(default_factory=list)
+    echoed: bool = False
+    seconds: float = 0.0  # from the start of the request to the last byte that came
+
+    @property
+    def garbage(self) -> bytes:
+        return b"".join(error.raw for error in self.errors)
+
+    def frames_from(self, address: int) -> list[Frame]:
+        return [frame for frame in self.frames if address_number(frame.fields[0]) == address]
+
+    def is_crowded(self, address: int) -> bool:
+        """As when two devices answer: two replies, or one reply's worth of damage."""
+        sound = self.frames_from(address)
+        damage = [each for each in self.errors if not sound or each.defect is not Defect.NOISE]
+        return len(sound) > 1 or sum(len(each.raw) for each in damage) >= _GARBLED_REPLY_BYTES
+
+
+class Wire:
+    """Raises CannotDo when the port cannot be opened, or is lost."""
+
+    _port: Port
+
+    def __init__(self, line: Line, tap: Tap | None) -> None:
+        self.line = line
+        self.now = asyncio.get_running_loop().time
+        self._tap = tap
+        self._reader = FrameReader()
+        self._answer = Answer()
+        self._request = b""
+        self._asked_at = self._heard_at = 0.0
+        self._news = asyncio.Event()
+        self._loss: str | None = None
+
+    async def __aenter__(self) -> Self:
+        try:
+            self._port = await open_port(self.line, self._on_data, self._on_lost)
+        except PortError as error:
+            raise CannotDo(str(error)) from None
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._port.abort()
+        await asyncio.sleep(0)  # a local port closes in the loop's next round
+
+    def seconds_for(self, byte_count: int) -> float:
+        return wire_seconds(byte_count, self.line.baud)
+
+    async def listen(self, seconds: float = _LISTEN_SECONDS) -> Answer:
+        return await self._collect(b"", seconds, lambda _: False)
+
+    async def ensure_sole_master(self) -> bytes:
+        """Listen before talking. Gives whatever noise came unasked."""
+        unasked = await self.listen()
+        if len(unasked.frames) > 1:  # one may be a reply that the last program left behind
+            raise CannotDo(
+                f"another master is polling this line (it carries {unasked.frames[0].raw!r}). "
+                "Stop that gateway or PLC first: two masters garble each other's frames"
+            )
+        return unasked.garbage
+
+    async def ask(self, request: bytes, address: int, reply_bytes: int, patience: float) -> Answer:
+        """Wait for the wire time, and then `patience`, for `address` to answer."""
+        self._port.write(request)
+        if self._tap:
+            self._tap(self.line.name, "tx", request)
+        return await self._collect(
+            request,
+            self.seconds_for(len(request) + reply_bytes) + patience,
+            lambda answer: bool(answer.frames_from(address)) or answer.is_crowded(address),
+        )
+
+    async def _collect(
+        self, request: bytes, seconds: float, is_answered: Callable[[Answer], bool]
+    ) -> Answer:
+        self._request, self._answer = request, Answer()
+        self._asked_at = self.now()
+        deadline = self._asked_at + seconds
+        at_the_latest = deadline + self.seconds_for(LONGEST_FRAME)  # noise may never pause
+        while self._loss is None:
+            quiet_at = self._heard_at + _QUIET_SECONDS + self.seconds_for(2)
+            if self._reader.partial:
+                quiet_at += self.seconds_for(LONGEST_FRAME)
+            end = quiet_at if is_answered(self._answer) else max(deadline, quiet_at)
+            self._news.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(end, at_the_latest) - self.now()):
+                    await self._news.wait()
+            if self.now() >= at_the_latest or not self._news.is_set():
+                if cut_off := self._reader.flush():
+                    self._answer.errors.append(cut_off)
+                return self._answer
+        raise CannotDo(self._loss)
+
+    def _on_data(self, data: bytes) -> None:
+        if self._tap:
+            self._tap(self.line.name, "rx", data)
+        answer = self._answer
+        self._heard_at = self.now()
+        answer.seconds = self._heard_at - self._asked_at
+        for found in self._reader.feed(data):
+            if found.raw == self._request:
+                answer.echoed = True
+            elif len(answer.frames) + len(answer.errors) >= _MOST_KEPT:
+                break
+            elif isinstance(found, Frame):
+                answer.frames.append(found)
+            else:
+                answer.errors.append(found)
+        self._news.set()
+
+    def _on_lost(self, cause: str) -> None:
+        self._loss = cause
+        self._news.set()
