@@ -33,7 +33,7 @@ def command(model: str, heads: int | None, output: Path | None, force: bool) -> 
         name = chooser("model", (*MODEL_NAMES, "line"))(model)
         chosen = None if name == "line" else find_model(name, heads)
     except Mistake as mistake:
-        raise BadInput(f"{mistake.cause}: {mistake.fix}") from None
+        raise BadInput(str(mistake)) from None
     except ValueError as error:
         fix = "add --heads N" if len(variants_of(name)) > 1 else "leave out --heads"
         raise BadInput(f"{error}: {fix}") from None

@@ -89,7 +89,7 @@ def serial_port(value: object) -> str:
     if separator or _HOST_AND_PORT.fullmatch(typed) or typed.lower().startswith("socket:"):
         fix = f'write "/dev/ttyUSB0", "COM3", or {example} for a serial device server'
         raise Mistake(f"{shown(typed)} is no serial port", fix)
-    return typed
+    return _nameable(typed)
 
 
 def port_from(folder: Path, port: str) -> str:
@@ -112,9 +112,19 @@ def file_path(value: object) -> str:
     if os.name != "nt" and PureWindowsPath(typed).drive and not typed.startswith("/"):
         fix = "give a path relative to the site file, which works on every system"
         raise Mistake(f"{shown(typed)} is a Windows path, and this is not Windows", fix)
-    return typed
+    return _nameable(typed)
+
+
+def _nameable(path: str) -> str:
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        cause = f"{shown(path)} cannot be a file's name in this system's locale"
+        raise Mistake(cause, "set the environment variable PYTHONUTF8=1, or use ASCII") from None
+    return path
 
 
 def path_from(folder: Path, typed: str) -> Path:
     """A file written on a Windows laptop also works on the Linux computer that serves it."""
-    return folder / typed.replace("\\", "/")
+    path = typed.replace("\\", "/")
+    return folder / os.path.expanduser(path)  # noqa: PTH111 - Path's raises for an unknown user

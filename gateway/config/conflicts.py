@@ -103,7 +103,7 @@ def _without_collisions(unit: int, blocks: list[_Block]) -> list[Owner]:
     free_from = max(block.end for block in blocks)
     for block in blocks:
         entry = block.owner
-        if block.end > LAST_ADDRESS + 1:
+        if block.offset and block.end > LAST_ADDRESS + 1:
             cause = f"the registers of {_called(entry)} reach {block.end - 1}, past {LAST_ADDRESS}"
             entry.error("offset", cause, "lower its offset")
             continue

@@ -1,6 +1,7 @@
 """A TOML file, parsed as far as it can be, that knows the line of each key."""
 
 import re
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import tomli
 from gateway.config.encoding import Text
 from gateway.config.positions import Location, key_lines
 from gateway.config.problems import Mistake, Problem, Report, shortened
-from gateway.config.typing_slips import mend, outside_strings, with_unreadable_value
+from gateway.config.typing_slips import UNREADABLE, mend, outside_strings, with_unreadable_value
 
 _DEEPEST = 32
 _TOO_DEEP = Mistake("the file is nested too deeply", "check that it is the right file")
@@ -24,6 +25,7 @@ class Document:
         self.path = path
         self._report = report
         self._lines = text.content.split("\n")
+        self._key_lines: dict[Location, int] = {(): 1}
         self.data = self._parse() if self._mend(text.is_unicode) else None  # None: unreadable
 
     def error(self, location: Location, cause: str, fix: str) -> None:
@@ -33,19 +35,20 @@ class Document:
         self._report.add(Problem(self.path, self.line_of(location), cause, fix, "warning"))
 
     def line_of(self, location: Location) -> int:
-        """Of the key, or else of the nearest table around it."""
-        while location and location not in self._key_lines:
+        """Of the key, or else of the nearest table around it. Reads no further than it must."""
+        known = self._key_lines
+        while location not in known and (found := next(self._unread_keys, None)):
+            key, line = found
+            while key not in known:
+                known[key] = line
+                key = key[:-1]
+        while location not in known:
             location = location[:-1]
-        return self._key_lines.get(location, 1)
+        return known[location]
 
     @cached_property
-    def _key_lines(self) -> dict[Location, int]:
-        lines: dict[Location, int] = {}
-        for location, line in key_lines("\n".join(self._lines)):
-            while location and location not in lines:
-                lines[location] = line
-                location = location[:-1]
-        return lines
+    def _unread_keys(self) -> Iterator[tuple[Location, int]]:
+        return key_lines("\n".join(self._lines))
 
     def _report_at(self, line: int | None, mistake: Mistake) -> None:
         self._report.add(Problem(self.path, line, mistake.cause, mistake.fix))
@@ -54,7 +57,8 @@ class Document:
         depth = 0
         slips: list[Mistake] = []
         for index, line in enumerate(self._lines):
-            if not line:
+            if not line or line[0] == "#":
+                self._lines[index] = ""
                 continue
             code = self._lines[index] = mend(line, is_unicode, slips.append)
             while slips:
@@ -104,11 +108,11 @@ class Document:
         code = self._lines[line - 1].strip()
         earlier = self._earlier_twin(line) if message.startswith("Cannot") else None
         if earlier:
-            first = shortened(self._lines[earlier - 1].strip())
-            cause = f"given twice: {shortened(code)} here, and {first} on line {earlier}"
-            self._report_at(line, Mistake(cause, "remove or change one of them"))
+            first = _quoted(self._lines[earlier - 1])
+            cause = f"given twice: {_quoted(code)} here, and {first} on line {earlier}"
+            self._report_at(line, Mistake(cause, _twin_fix(code)))
         else:
-            cause = f"this is not valid TOML ({shortened(message)}): {shortened(code)}"
+            cause = f"this is not valid TOML ({shortened(message)}): {_quoted(code)}"
             self._report_at(line, Mistake(cause, _syntax_fix(code)))
         if code.startswith("["):
             return False  # the keys below would land in the wrong table
@@ -123,13 +127,27 @@ class Document:
         return None
 
 
+def _quoted(code: str) -> str:
+    return shortened(code.strip().replace(f"'{UNREADABLE}'", "..."))
+
+
+def _twin_fix(code: str) -> str:
+    if code.startswith(("[line", "[[line")):
+        return "write [[line]] and [[line.device]] with double brackets, every time"
+    return "remove or change one of them"
+
+
 def _syntax_fix(code: str) -> str:
     key, equals, value = (part.strip() for part in code.partition("="))
     bare = outside_strings(code)
     if code.startswith((";", "//")):
         return "begin a comment with #"
+    if code.startswith("```"):
+        return "remove this line, which was copied along with the text"
     if code.startswith("["):
-        return "write a header alone on its line, as [modbus], [[line]] or [[line.device]]"
+        return "write a header alone on its line, and each [[line.device]] below its [[line]]"
+    if "\\" in code:
+        return "put a Windows path with backslashes in single quotes, or use /"
     if '"' in bare or "'" in bare:
         return "close the quotes, with the same kind that opened them"
     if bare.count("[") + bare.count("{") != bare.count("]") + bare.count("}"):

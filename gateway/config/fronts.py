@@ -29,7 +29,7 @@ def read_fronts(top: Entry[SiteKeys], folder: Path) -> Fronts:
         WebSettings(**web.stated()) if web else None,
         modbus,
     )
-    if not any(map(top.states, ("modbus", "opcua", "web"))):
+    if top.keys.line and not any(map(top.states, ("modbus", "opcua", "web"))):
         top.warn("", "the devices are polled, but nothing is served", "add [modbus] or [opcua]")
     pairs = ((modbus, fronts.modbus), (opcua, fronts.opcua), (web, fronts.web))
     _check_listeners(

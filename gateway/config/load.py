@@ -1,6 +1,7 @@
 """Turns a site file and its mappings into a Site, or into every error that they hold."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from gateway.config.mapping import PointMap
 from gateway.config.mapping_file import MappingFile, model_title
 from gateway.config.problems import ConfigError, Mistake, Problem, Report
 from gateway.config.shipped import shipped_line_mapping, shipped_mapping
-from gateway.config.site import Device, Line, Site
+from gateway.config.site import SOCKET_SCHEME, Device, Line, Site
 from gateway.config.site_keys import DEFAULT_STATE_DIR, DeviceKeys, LineKeys, SiteKeys
 from gateway.config.tables import Entry, read_table
 from gateway.protocol.models import MODELS_BY_CODE, Kind, Model, find_model, variants_of
@@ -55,9 +56,12 @@ class _SiteReader:
         served = fronts.read_fronts(top, self._folder)
         if served.modbus_entry:
             self._claims.check_units(served.modbus_entry)
+        state_dir = path_from(self._folder, top.keys.state_dir or DEFAULT_STATE_DIR)
+        if os.path.isfile(state_dir):  # noqa: PTH113 - Path.is_file raises where it may not look
+            top.error("state_dir", f"state_dir: {state_dir} is a file", "name a folder")
         return Site(
             self._path.absolute(),
-            path_from(self._folder, top.keys.state_dir or DEFAULT_STATE_DIR),
+            state_dir,
             tuple(line for line in lines if line),
             served.modbus,
             served.opcua,
@@ -70,6 +74,7 @@ class _SiteReader:
         if "port" in keys:
             keys["port"] = port_from(self._folder, keys["port"])
             self._claims.port(entry, keys["port"])
+            _check_port(entry)
         if mapping := self._mapping(entry, None):
             keys["mapping"] = mapping
             if "unit" in keys:
@@ -137,6 +142,15 @@ class _SiteReader:
             entry.error("mapping", f"mapping: {file.cause}", file.fix)
             return None
         return file
+
+
+def _check_port(entry: Entry[LineKeys]) -> None:
+    port = entry.keys.port
+    if entry.keys.rs485 and port.startswith(SOCKET_SCHEME):
+        cause = "rs485 sets up a local port, and cannot reach a device server"
+        entry.error("rs485", cause, "leave it out, and set the device server to 2-wire RS-485")
+    if bare := re.fullmatch(r"(?:dev/)?(tty(?:USB|ACM|AMA|S)[0-9]+)", port):
+        entry.warn("port", f"{port} is looked for beside the site file", f'write "/dev/{bare[1]}"')
 
 
 def _model(entry: Entry[DeviceKeys]) -> Model | None:

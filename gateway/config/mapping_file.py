@@ -1,6 +1,7 @@
 """A mapping file, read once and then applied to each model that uses it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,11 +11,12 @@ from gateway.config.document import Document
 from gateway.config.encoding import read_text
 from gateway.config.mapping import Node, PointMap, Register
 from gateway.config.mapping_keys import ALL_POINTS, MappingKeys, NodeKeys, RegisterKeys
-from gateway.config.problems import Mistake, Report, shown
+from gateway.config.problems import Mistake, Report, nearest, shown
 from gateway.config.tables import Entry, Table, read_table
-from gateway.config.typing_slips import UNREADABLE
 from gateway.points import LINE_POINTS, Point, points_of
 from gateway.protocol.models import Model
+
+_MOST_ENTRIES = 4096
 
 _Key = TypeVar("_Key")
 _Keys = TypeVar("_Keys", bound=Table)
@@ -34,7 +36,6 @@ class MappingFile:
         self._settings = MappingKeys()
         self._registers: list[tuple[int | None, Entry[RegisterKeys]]] = []
         self._nodes: list[tuple[tuple[str, ...] | None, Entry[NodeKeys]]] = []
-        self._states_addressing = True
         self._applied: dict[Model | None, PointMap] = {}
         if document.data is not None and (
             top := read_table(MappingKeys, document, (), document.data)
@@ -43,7 +44,6 @@ class MappingFile:
 
     def _read(self, top: Entry[MappingKeys]) -> None:
         self._settings = top.keys
-        self._states_addressing = top.states("addressing")
 
         def address(key: str) -> int | None:
             known = top.sound("addressing")
@@ -52,7 +52,7 @@ class MappingFile:
         self._registers = list(_entries(top, "registers", RegisterKeys, address))
         self._nodes = list(_entries(top, "nodes", NodeKeys, browse_path))
         check_collisions((path, entry) for path, entry in self._nodes if path)
-        if not (top.keys.registers or top.keys.nodes or top.flawed):
+        if not (top.states("registers") or top.states("nodes")):
             top.error("registers", "the file maps nothing", "add [registers], [nodes] or both")
 
     def applied_to(self, model: Model | None) -> PointMap:
@@ -68,7 +68,7 @@ class MappingFile:
             if register and address is not None:
                 placed.append(registers.Placed(register, entry))
         registers.check_overlaps(placed)
-        if not self._states_addressing:
+        if self._settings.addressing == "zero":
             registers.warn_of_modicon_keys(placed)
         nodes = [_node(entry, path or (), points) for path, entry in self._nodes]
         return PointMap(
@@ -100,33 +100,44 @@ def _entries(
     if not isinstance(data, dict | None):
         top.error(table, f"{table} must be one table", f"begin it with [{table}]")
         return
+    if len(data or ()) > _MOST_ENTRIES:
+        top.error(table, f"[{table}] has more than {_MOST_ENTRIES} entries", "shorten it")
+        return
     for key, value in (data or {}).items():
         location = (*top.place(table), key)
-        if key.strip().lower() in ("addressing", "word_order") and kind is RegisterKeys:
-            top.document.error(location, f"{key} stands under [{table}]", "move it to the top")
+        parsed = None
+        try:
+            _check_shape(key, value, kind)
+        except Mistake as mistake:
+            top.document.error(location, mistake.cause, mistake.fix)
             continue
-        if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
-            value = _refuse_dotted(top.document, location, key)
         try:
             parsed = read_key(key)
         except Mistake as mistake:
             top.document.error(location, mistake.cause, mistake.fix)
-            parsed = None
         keys = {"point": value} if isinstance(value, str) else value
         if entry := read_table(kind, top.document, location, keys):
             yield parsed, entry
 
 
-def _refuse_dotted(document: Document, location: tuple[str | int, ...], key: str) -> str:
-    fix = 'write one key in quotes, such as "Status/Running"'
-    document.error(location, f"{shown(key)} holds further tables", fix)
-    return UNREADABLE
+def _check_shape(key: str, value: object, kind: type[Table]) -> None:
+    if key in ("addressing", "word_order"):
+        raise Mistake(f"{key} counts under the header above it", "move it to the top of the file")
+    if not isinstance(value, str | dict):
+        fix = 'write "running", or a table such as { point = "duty", access = "rw" }'
+        raise Mistake(f"{shown(value)} is no point", fix)
+    inner = tuple(kind.model_fields)
+    if kind is NodeKeys and isinstance(value, dict) and value:
+        first = next(iter(value))
+        if not any(nearest(each, inner) for each in islice(value, len(inner))):
+            fix = f"separate the levels with /, in quotes: {shown(f'{key}/{first}')}"
+            raise Mistake(f"{shown(f'{key}.{first}')} is no browse path", fix)
 
 
 def _register(entry: Entry[RegisterKeys], address: int, points: _PointsOf) -> Register | None:
     keys = entry.keys
     if entry.states("point") == entry.states("bits"):
-        cause = f"a register holds either point or bits, not {'both' if keys.point else 'neither'}"
+        cause = "a register holds either a point or bits"
         entry.error("", cause, 'write { point = "duty" } or { bits = ["online", "running"] }')
     elif keys.bits is not None:
         bits = tuple(points.find(name, entry, "bits") for name in keys.bits)

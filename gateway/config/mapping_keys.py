@@ -23,7 +23,7 @@ _ACCESS_HELP = '"rw" lets clients write a setting; "r" keeps them from writing a
 
 
 class RegisterKeys(Table):
-    heading = 'a register, such as { point = "duty", type = "float32" }'
+    heading = "a register"
 
     point: Annotated[str | None, _POINT] = optional("The point that the register holds.")
     bits: Annotated[tuple[Annotated[str, _POINT], ...] | None, ONE_OR_MANY] = optional(
@@ -39,7 +39,7 @@ class RegisterKeys(Table):
 
 
 class NodeKeys(Table):
-    heading = 'a node, such as { point = "duty", access = "rw" }'
+    heading = "a node"
 
     point: Annotated[str, _POINT] = Field(description="The point that the node shows.")
     access: Annotated[str | None, _ACCESS] = optional(_ACCESS_HELP)

@@ -45,6 +45,9 @@ class Mistake(ValueError):
         self.cause = cause
         self.fix = fix
 
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.fix}"
+
 
 class Report:
     """Collects the problems of a site and its mappings, each of them once."""

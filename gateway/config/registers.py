@@ -22,7 +22,7 @@ _LARGEST = {
     RegisterType.UINT32: 2**32 - 1,
     RegisterType.INT32: 2**31 - 1,
 }
-_USE_MODICON = 'add addressing = "modicon" at the top of the file'
+_USE_MODICON = 'write addressing = "modicon" at the top of the file'
 
 
 class Placed(NamedTuple):
@@ -51,11 +51,10 @@ def register_address(key: str, addressing: str) -> int:
 
 
 def warn_of_modicon_keys(placed: Iterable[Placed]) -> None:
-    """For a file that does not state its addressing."""
     for register, entry in placed:
-        if register.address in _FIVE_DIGITS or register.address == _FIVE_DIGITS.start - 1:
+        if register.address in _FIVE_DIGITS:
             cause = f"{register.address} looks like Modicon notation, but is served as written"
-            entry.warn("", cause, f'{_USE_MODICON}, or addressing = "zero" if it is meant')
+            entry.warn("", cause, f"to serve 40001 as register 0, {_USE_MODICON}")
             return
 
 

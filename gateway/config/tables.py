@@ -52,7 +52,8 @@ class Entry(Generic[T]):
         return {key: getattr(self.keys, key) for key in self.spellings if key not in self.flawed}
 
     def place(self, key: str) -> Location:
-        return (*self.location, self.spellings.get(key, key))
+        """Of the key, or of the table if it does not state the key."""
+        return (*self.location, self.spellings[key]) if key in self.spellings else self.location
 
     def line_of(self, key: str) -> int:
         return self.document.line_of(self.place(key))
@@ -100,7 +101,8 @@ def read_table(
         if key in already_reported:
             continue
         if fault["type"] == "missing":
-            fix = f"add it: {kind.model_fields[key].description}".removesuffix(".")
+            meaning = str(kind.model_fields[key].description)
+            fix = f"add {key} = ... ({meaning[0].lower()}{meaning[1:-1]})"
             document.error(location, f"{kind.heading} has no {key}", fix)
         else:
             mistake: Mistake = fault["ctx"]["error"]
@@ -132,8 +134,10 @@ def _sort_keys(
     for spelt in unknown:
         meant = nearest(spelt, known)
         homes = [each.heading for each in Table.__subclasses__() if spelt in _keys_of(each)]
-        if homes:
-            fix = f"it belongs in {' or '.join(homes)}; a key counts under the header above it"
+        if spelt == "device":
+            fix = "begin each device with [[line.device]]"
+        elif homes:
+            fix = f"move it to {' or '.join(homes)}, or {suggest(spelt, known)}"
         else:
             fix = suggest(spelt, known)
             if meant and meant not in spellings:

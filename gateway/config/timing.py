@@ -12,9 +12,6 @@ _USUAL_BAUDS = {300 * 2**step for step in range(8)} | {57600 * 2**step for step 
 
 
 def check_line(entry: Entry[LineKeys], line: Line) -> None:
-    if line.rs485 and line.is_socket:
-        cause = "rs485 sets up a local port, and cannot reach a device server"
-        entry.error("rs485", cause, "leave it out, and set the device server to 2-wire RS-485")
     if line.baud not in _USUAL_BAUDS:
         entry.warn("baud", f"{line.baud} is no usual baud rate", "the manuals give only 9600")
     if line.stale_ms and line.stale_ms <= line.expected_cycle_ms:

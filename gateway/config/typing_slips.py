@@ -12,7 +12,8 @@ from gateway.config.problems import Mistake, shortened
 
 # Stands for a value whose fault has been reported. No file can hold it: it is a lone surrogate.
 UNREADABLE = "\ud800"
-STRING = r""""(?:[^"\\\n]++|\\.)*+"|'[^'\n]*+'"""
+# Without the look back, each escaped quote of an unclosed string would begin a new search.
+STRING = r"""(?<!\\)"(?:[^"\\\n]++|\\.)*+"|'[^'\n]*+'"""
 
 _STRINGS = re.compile(f"({STRING})")
 _BEFORE_COMMENT = re.compile(rf"""(?:[^"'#]++|{STRING}|["'].*+)*+""")
@@ -50,6 +51,8 @@ def mend(line: str, is_unicode: bool, report: Callable[[Mistake], None]) -> str:
             report(Mistake(cause, SAVE_AS_UTF8))
             kept = with_unreadable_value(code)
             return kept if kept and not _UNDECODED.search(kept) else ""
+        # Text copied from a web page brings no-break spaces, which nobody can see.
+        code = _change_outside_strings(code, lambda part: part.replace("\xa0", " "))
         code = without_comment(_mend_look_alikes(code, report))
     if "\\" in code:
         code = _mend_backslashes(code, report)

@@ -13,6 +13,7 @@ from gateway.protocol.frames import address_number
 
 _LONGEST_NAME = 64
 _LONGEST_TEXT = 1024
+_LONGEST_LIST = 1024
 
 
 def read_with(parse: Callable[[object], object], **schema: Any) -> GetPydanticSchema:
@@ -112,13 +113,13 @@ def truth(value: object) -> bool:
 
 
 def _squeezed(typed: str) -> str:
-    return re.sub(r"[\s_-]", "", typed).lower()
+    return "".join(typed.split()).lower()
 
 
 def chooser(
     what: str, known: Collection[str], aliases: Mapping[str, str] | None = None
 ) -> Callable[[object], str]:
-    """Reads a fixed word, in any letter case, and whatever its spaces and hyphens."""
+    """Reads a fixed word, in any letter case, and with any stray spaces."""
     spellings = {_squeezed(choice): choice for choice in known} | dict(aliases or {})
 
     def parse(value: object) -> str:
@@ -137,7 +138,10 @@ def one_of(
 
 
 def _as_list(value: object) -> object:
-    return value if isinstance(value, list) else [value]
+    items = value if isinstance(value, list) else [value]
+    if len(items) > _LONGEST_LIST:
+        raise Mistake(f"it lists more than {_LONGEST_LIST} items", "shorten it")
+    return items
 
 
 ONE_OR_MANY = BeforeValidator(_as_list)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from gateway.config.site import Site
 from gateway.export.summary import device_notes, front_facts, line_facts
-from gateway.export.tags import Owner, owners
+from gateway.export.tags import Owner, measure_text, owners, states_text
 from gateway.logs import printable
+from gateway.points import Point
 
 _HEADINGS = {
     "point": "Point",
@@ -110,13 +111,14 @@ def _sections(site: Site) -> Iterator[_Section]:
         yield _Section(level, title, [fact, *calls], _table(owner))
 
 
+def _meaning(point: Point) -> str:
+    values = states_text(point.states) or measure_text(point)
+    return f"{point.description}. {values}" if values else point.description
+
+
 def _table(owner: Owner) -> list[list[str]]:
     """Without the columns that are empty for this owner."""
-    rows = [owner.cells(tag) for tag in owner.tags()]
-    for row in rows:
-        limits = f"{row['minimum']}-{row['maximum']}" if "minimum" in row else ""
-        measure = f"{limits} {row['engineering_unit']}".strip()
-        row["meaning"] = ". ".join(filter(None, (row["description"], measure, row["states"])))
+    rows = [owner.cells(tag) | {"meaning": _meaning(tag.point)} for tag in owner.tags()]
     columns = [column for column in _HEADINGS if any(row.get(column) for row in rows)]
     table = [[row.get(column, "") for column in columns] for row in (_HEADINGS, *rows)]
     return table if rows else []

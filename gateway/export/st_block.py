@@ -5,7 +5,7 @@ from textwrap import dedent
 
 from gateway.config.mapping import PointMap, Register
 from gateway.export.st_words import comment, literal, member_name, member_type, packed, unpacked
-from gateway.export.tags import number_text, register_span, states_text
+from gateway.export.tags import measure_text, register_span, states_text
 from gateway.points import AGE_BEFORE_FIRST_REPLY, Command, DataType, Health, Point, Quality
 
 _WITHOUT_LINK = {
@@ -225,7 +225,7 @@ class Block:
         fits = f"({given} >= {low}) AND ({given} <= {high})"
         if point.step > 1:
             fits += f" AND (({given} MOD {literal(point, point.step)}) = 0)"
-        self._inputs.append(_declared(given, kind, f"{low}-{high}; 0 leaves it as it is"))
+        self._inputs.append(_declared(given, kind, f"{measure_text(point)}; 0 leaves it"))
         self._locals.append(f"{checked} : {kind};")
         self._add(f"""
             IF {fits} THEN
@@ -244,6 +244,5 @@ def _meaning(point: Point) -> str:
     if point.states and point.type is not DataType.BOOLEAN:
         return states_text(point.states)
     if point.limits and point.from_device:
-        limits = "-".join(map(number_text, point.limits))
-        return f"{point.description}: {limits} {point.unit or ''}".strip()
+        return f"{point.description}: {measure_text(point)}"
     return point.description

@@ -123,6 +123,14 @@ def states_text(states: Mapping[int, str]) -> str:
     return ", ".join(f"{code} = {text}" for code, text in states.items())
 
 
+def measure_text(point: Point) -> str:
+    """Its range and unit, or nothing."""
+    if not point.limits:
+        return ""
+    text = f"{'-'.join(map(number_text, point.limits))} {point.unit or ''}".strip()
+    return text if point.step == 1 else f"{text} in steps of {number_text(point.step)}"
+
+
 def access_text(writable: bool) -> str:
     return "rw" if writable else "r"
 

@@ -1,0 +1,147 @@
+"""Writes docs/points.md from the declarations: `python -m gateway.export.reference`."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from gateway.config.mapping import PointMap
+from gateway.config.registers import modicon_number
+from gateway.config.shipped import shipped_line_mapping, shipped_mapping
+from gateway.export.documents import markdown_table
+from gateway.export.tags import access_text, measure_text, number_text, states_text, tags_of
+from gateway.points import LINE_POINTS, Point, points_of
+from gateway.protocol.models import MODEL_NAMES, MODELS, Fault, Kind, Model
+
+_PAGE = """\
+# Points and shipped register maps
+
+<!-- Generated: python -m gateway.export.reference > docs/points.md -->
+
+A point is one value of a device or line. A [mapping](mappings.md) gives it a register, a node or
+both. For the map of your own site, use [`export`](export.md).
+
+## The gateway's own points
+
+These can be read while the device is offline.
+
+{own}
+
+## Device values
+
+These come from the device's replies, and are only as fresh as `quality` says. `headN` stands for
+`head1` to `head4`, as far as the model has heads.
+
+{values}
+
+## Alarm codes
+
+`alarm` and `headN.alarm` hold the model's own code; 0 is no alarm. `fault` holds the number in
+brackets, which means the same on every model. A code that is not listed is an alarm too, with
+`fault` {unknown}.
+
+{alarms}
+
+## Shipped device map
+
+Addresses 0-15 hold the gateway's own points, 16-55 device values, and 56-63 writable points. A
+point has the same address on every model. An address that a model does not use reads 0, and
+`reserved` fills the writable block, so one PLC routine can read 0-63 and write 56-63 on any model.
+The high word of a 32-bit value comes first. A node's NodeId is its path with dots, after the
+device's name: `ns=2;s=loader-bar.Status.Running`.
+
+{device_map}
+
+## A line's own points
+
+Where devices share an address, `running` and `alarm` mean any of them, and the other masks all.
+
+{line_points}
+
+## Shipped line map
+
+These are on Modbus only if the line is given a `unit`.
+
+{line_map}
+"""
+_MAP_HEADINGS = ("Address", "Modicon", "Point", "Type", "Scale", "Access", "Node")
+
+
+def points_page() -> str:
+    return _PAGE.format(
+        own=markdown_table(_device_points(from_device=False)),
+        values=markdown_table(_device_points(from_device=True)),
+        unknown=int(Fault.UNKNOWN),
+        alarms=markdown_table(_alarms()),
+        device_map=markdown_table(_device_map()),
+        line_points=markdown_table(
+            [("Point", "Type", "Values", "Meaning"), *map(_point_row, LINE_POINTS.values())]
+        ),
+        line_map=markdown_table([_MAP_HEADINGS, *_map_rows(shipped_line_mapping())]),
+    )
+
+
+def _point_row(point: Point) -> tuple[str, ...]:
+    name, meaning = point.name, point.description
+    if name.startswith("head") and "." in name:
+        name, meaning = f"headN.{name.partition('.')[2]}", meaning.rpartition(" (")[0]
+    values = states_text(point.states) or measure_text(point)
+    if point.from_device and name.endswith(("alarm", "fault")):
+        values = "see Alarm codes"
+    return f"{name} (writable)" if point.writable else name, point.type, values, meaning
+
+
+def _device_points(from_device: bool) -> list[tuple[str, ...]]:
+    having: dict[tuple[str, ...], set[Model]] = defaultdict(set)
+    for model in MODELS:
+        for point in points_of(model).values():
+            if point.from_device == from_device:
+                having[_point_row(point)].add(model)
+    rows = [(name, _named(models), *rest) for (name, *rest), models in having.items()]
+    return [("Point", "Models", "Type", "Values", "Meaning"), *rows]
+
+
+def _alarms() -> Iterator[Sequence[str]]:
+    codes = sorted({code for model in MODELS for code in model.alarms})
+    yield "Model", *(f"Code {code}" for code in codes)
+    for name, alarms in {model.name: model.alarms for model in MODELS}.items():
+        faults = (alarms.get(code) for code in codes)
+        yield name, *(f"{fault.text} ({int(fault)})" if fault else "" for fault in faults)
+
+
+def _map_rows(mapping: PointMap) -> Iterator[tuple[str, ...]]:
+    for point, register, _, node in tags_of(mapping, True, True):
+        if register:
+            yield (
+                str(register.address),
+                str(modicon_number(register.address)),
+                point.name,
+                register.type,
+                number_text(register.scale),
+                access_text(register.writable),
+                "/".join(node.path) if node else "",
+            )
+
+
+def _device_map() -> list[tuple[str, ...]]:
+    having: dict[tuple[str, ...], set[Model]] = defaultdict(set)
+    for model in MODELS:
+        for row in _map_rows(shipped_mapping(model)):
+            having[row].add(model)
+    rows = sorted(having, key=lambda row: (int(row[0]), row[2] == "reserved"))
+    return [(*_MAP_HEADINGS, "Models"), *((*row, _named(having[row])) for row in rows)]
+
+
+def _named(models: Iterable[Model]) -> str:
+    """The shortest true name for these models."""
+    chosen = set(models)
+    kinds = [kind for kind in Kind if any(model.kind is kind for model in chosen)]
+    if chosen == {model for model in MODELS if model.kind in kinds}:
+        return "all" if len(kinds) == len(Kind) else ", ".join(kinds)
+    fewest = min(model.heads for model in chosen)
+    if chosen == {model for model in MODELS if model.heads >= fewest}:
+        return f"photo with head {fewest}"
+    return ", ".join(name for name in MODEL_NAMES if any(model.name == name for model in chosen))
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(points_page().encode())

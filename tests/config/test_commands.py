@@ -1,0 +1,169 @@
+"""`check`, `mapping` and `schema`."""
+
+import json
+import sys
+from datetime import UTC, datetime, timedelta
+
+import pytest
+import tomli
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+from jsonschema import Draft7Validator
+
+from gateway.cli import check, mapping, schema
+from gateway.config.load import load_site
+from gateway.config.shipped import FOLDER
+from tests.config.files import EXAMPLES, LINE, SITE, device, invoke
+from tests.support.process import run_command
+
+
+def test_a_clean_check_says_what_is_served(files):
+    devices = "".join(device(f"x{n}", "SXN-054T", n) for n in range(1, 17))
+    path = files.write("[modbus]\n[opcua]\n[web]\n" + LINE + devices + "unit = 40\noffset = 100")
+    result = run_command("check", path)
+    assert (result.returncode, result.stderr) == (0, "")
+    for words in ("127.0.0.1:5020", "opc.tcp://127.0.0.1:4840", "http://127.0.0.1:8080"):
+        assert words in result.stdout
+    assert "poll cycle 1527 ms" in result.stdout  # 16 x (82 bytes at 9600 baud, and 10 ms)
+    rows = [" ".join(line.split()) for line in result.stdout.splitlines()]
+    assert "x16 SXN-054T 16 40 100-163 34 sxn-054t start not allowed" in rows
+    assert rows[-1].endswith("is OK: 1 line, 16 devices.")
+    assert list(files.folder.iterdir()) == [path]
+
+
+def test_a_failed_check_exits_2_even_where_the_console_knows_only_ascii(files):
+    files.write(SITE + '"주소" = 1\nunit = 300')
+    result = run_command("check", "site.toml", cwd=files.folder, env={"PYTHONIOENCODING": "ascii"})
+    assert (result.returncode, result.stdout) == (2, "")
+    first, second, last = result.stderr.splitlines()
+    assert first.startswith("site.toml:10: error: unknown key")
+    assert second.startswith("site.toml:11: error: unit: 300 is outside 0-255. Fix: ")
+    assert "2 errors" in last
+
+
+@pytest.mark.parametrize("name", ["missing.toml", ".", "x" * 5000])
+def test_check_of_what_is_no_file(files, name):
+    result = invoke(check, files.folder / name)
+    assert result.exit_code == 2
+    assert "Fix: " in result.stderr
+
+
+def test_warnings_are_shown_and_do_not_fail_the_check(files):
+    content = '[opcua]\nlisten = "0.0.0.0:4840"\nanonymous = "write"\n' + SITE
+    result = invoke(check, files.write(content))
+    assert result.exit_code == 0
+    assert "site.toml:3: warning: anonymous clients may write" in result.stderr
+
+
+def test_check_warns_before_the_certificate_expires(files):
+    key = rsa.generate_private_key(65537, 2048)
+    name, now = x509.Name.from_rfc4514_string("CN=gateway"), datetime.now(UTC)
+    end = now + timedelta(days=5)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now, end)
+    uri = x509.UniformResourceIdentifier("urn:plant:gateway")
+    builder = builder.add_extension(x509.SubjectAlternativeName([uri]), critical=False)
+    pem = serialization.Encoding.PEM
+    files.write(builder.sign(key, hashes.SHA256()).public_bytes(pem), "c.pem")
+    plain = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    files.write(key.private_bytes(pem, *plain), "k.pem")
+    site = files.write('[opcua]\ncertificate = "c.pem"\nprivate_key = "k.pem"\n' + SITE)
+    result = invoke(check, site)
+    assert result.exit_code == 0
+    assert f"expires on {end:%Y-%m-%d}" in result.stderr
+
+
+def _calls_to_check(files, line_count, flaw):
+    content = '[modbus]\non_stale = "hold"\n'
+    for line in range(line_count):
+        content += f'[[line]]\nname = "l{line}"\nport = "socket://h:{line + 1}"\n'
+        keys = f"offset = {line * 64}\n{flaw}"
+        content += "".join(device(f"d{line}-{n}", "SXN-054T", n, keys) for n in range(1, 17))
+    path = files.write(content)
+    calls = 0
+
+    def count(*_):
+        nonlocal calls
+        calls += 1
+
+    sys.setprofile(count)
+    try:
+        result = invoke(check, path)
+    finally:
+        sys.setprofile(None)
+    assert result.exit_code == (2 if flaw else 0)
+    return calls
+
+
+@pytest.mark.parametrize("flaw", ["", "enabeld = true"])
+def test_the_work_grows_no_faster_than_the_file(files, flaw):
+    _calls_to_check(files, 1, flaw)  # imports, and fills the caches
+    assert _calls_to_check(files, 40, flaw) < 10.5 * _calls_to_check(files, 4, flaw)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [(["sib5s-c"], "sib5s-c"), (["SXC-154NH", "--heads", 3], "sxc-154nh-3"), (["Line"], "line")],
+)
+def test_mapping_prints_the_shipped_file(arguments, name):
+    assert invoke(mapping, *arguments).stdout_bytes == (FOLDER / f"{name}.toml").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [(["SBL-20"], '"SBL-20W"'), (["SXC-154NH"], "--heads"), (["SBL-20W", "--heads", 2], "heads")],
+)
+def test_mapping_names_the_fix(arguments, words):
+    result = invoke(mapping, *arguments)
+    assert result.exit_code == 2
+    assert words in result.stderr
+
+
+def test_mapping_overwrites_nothing_unasked(files):
+    path = files.write("mine", "mine.toml")
+    assert invoke(mapping, "SBL-20W", "--output", path).exit_code == 2
+    assert path.read_text() == "mine"
+    assert invoke(mapping, "SBL-20W", "--output", path, "--force").exit_code == 0
+    assert load_site(files.write(files.mapped(path.read_text(), "SBL-20W"))).warnings == ()
+
+
+def validator(*kind):
+    document = json.loads(invoke(schema, *kind).stdout)
+    Draft7Validator.check_schema(document)
+    return Draft7Validator(document)
+
+
+def test_the_shipped_files_fit_their_schemas():
+    sites, mappings, either = validator("site"), validator("mapping"), validator()
+    paths = [*FOLDER.glob("*.toml"), *EXAMPLES.glob("*.toml")]
+    assert len(paths) == 15
+    for path in paths:
+        data = tomli.loads(path.read_text("utf-8"))
+        right, wrong = (sites, mappings) if "line" in data else (mappings, sites)
+        right.validate(data)
+        either.validate(data)
+        assert not wrong.is_valid(data)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SITE + "ofset = 1",
+        SITE + "unit = 256",
+        SITE.replace("SIB5S-C", "SIB"),
+        SITE.replace("address = 1", ""),
+        SITE.replace("[modbus]", '[modbus]\non_stale = "keep"'),
+        '[registers]\n0 = "runing"',
+        '[registers]\nx = "running"',
+        '[registers]\n0 = { type = "uint16" }',
+        '[nodes]\n"A.B" = "running"',
+    ],
+)
+def test_the_schemas_refuse_mistakes(content):
+    assert not validator().is_valid(tomli.loads(content))
+
+
+def test_the_schema_carries_defaults_and_help():
+    poll_ms = validator("site").schema["properties"]["line"]["items"]["properties"]["poll_ms"]
+    assert poll_ms["default"] == 200
+    assert "polled" in poll_ms["description"]

@@ -1,0 +1,235 @@
+import re
+import struct
+
+import blark
+import pytest
+
+from gateway.config.load import load_site
+from gateway.config.shipped import shipped_mapping
+from gateway.export.st_words import member_name
+from gateway.export.structured_text import export_structured_text
+from gateway.protocol.models import MODELS
+from tests.config.files import EXAMPLES, LINE, device
+from tests.export.plc import Plc
+from tests.support.modbus import ModbusClient
+from tests.support.waiting import wait_until
+
+QUALITY, STOPPED, HEARTBEAT, COUNT, RUNNING, COMMAND = 0, 3, 5, 9, 16, 56
+
+EVERY_KIND_OF_REGISTER = """
+word_order = "little"
+[registers]
+10 = { bits = ["online", "reserved", "running"] }
+11 = { point = "duty", type = "float32" }
+13 = { point = "frequency", type = "int32", scale = 1000 }
+15 = { point = "healthy", type = "float32" }
+20 = { point = "command", type = "uint32" }
+22 = { point = "duty", type = "float32", access = "rw" }
+30 = { point = "pulse_width", type = "int16", scale = 100, access = "rw" }
+31 = { point = "frequency", access = "rw" }
+"""
+
+
+def source_of(site):
+    return export_structured_text(site).decode()
+
+
+class Driven(Plc):
+    """A block of the example plant, with a gateway that polls a sound device."""
+
+    def __init__(self, block, **inputs):
+        super().__init__(source_of(load_site(EXAMPLES / "plant.toml").site), block)
+        self["Registers"][QUALITY] = 1
+        self.scan(LinkOk=True, **inputs)
+
+    def run(self, ms, polled=True, **inputs):
+        """The command register, once for each time that it changed."""
+        seen = []
+        for _ in range(ms // 10):
+            self["Registers"][HEARTBEAT] += polled and self.now % 200 == 0
+            self.scan(**inputs)
+            if seen[-1:] != [self["Outputs"][COMMAND]]:
+                seen.append(self["Outputs"][COMMAND])
+        return seen
+
+
+@pytest.fixture
+def plc():
+    ready = Driven("FB_sxn_054t")
+    assert ready.run(1000) == [0]
+    assert ready["Ready"]
+    return ready
+
+
+def test_an_independent_parser_accepts_it(files):
+    files.write(EVERY_KIND_OF_REGISTER, "바 *) (*.toml")
+    site = "[modbus]\n" + LINE + "unit = 9\n" + device("이온바", more='mapping = "바 *) (*.toml"')
+    # The parser needs seconds for each block, so this one holds only what the others lack.
+    registers = '0 = "quality"\n1 = "heartbeat"\n2 = "command"'
+    files.write(f"[registers]\n{registers}", "2__fan-.toml")
+    site += device("2__b-", "SBL-20W", 2, 'mapping = "2__fan-.toml"')
+    source = source_of(files.site(site))
+    parsed = blark.parse_source_code(source)
+    assert parsed.exception is None
+    names = [str(getattr(item, "name", "")) for item in parsed.transform().items]
+    assert {"FB_line", "FB_mapping", "FB_2_fan", "F_IonizerToFloat32"} <= set(names)
+    assert blark.parse_source_code("FUNCTION_BLOCK A\nx := ;;(\nEND_FUNCTION_BLOCK").exception
+
+
+def test_identifiers_are_plain_and_differ_in_any_case(files):
+    names = ["bar", "BAR", "bar_2", "bar-", "가", "나", "x" * 64, "x" * 63]
+    devices = "".join(device(name, address=n) for n, name in enumerate(names, 1))
+    instances = re.findall(r"(\S+) : FB_", source_of(files.site("[modbus]\n" + LINE + devices)))
+    assert len({each.lower() for each in instances}) == len(names)
+    assert all(re.fullmatch(r"[a-z]+(_[A-Za-z0-9]+)+", each) for each in instances)
+    assert max(map(len, instances)) <= 32
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.code)
+def test_every_shipped_point_is_unpacked(files, model):
+    heads = f"heads = {model.heads}" if model.heads else ""
+    mapping = shipped_mapping(model)
+    site = files.site("[modbus]\n" + LINE + device(model=model.name, more=heads))
+    plc = Plc(source_of(site), f"FB_{mapping.name.replace('-', '_')}")
+    plc.scan(LinkOk=True)
+    plc.scan(Registers={address: address + 1 for address in range(64)})
+    for register in (each for each in mapping.registers if not each.writable):
+        first = register.address + 1
+        raw = first if register.type.width == 1 else first << 16 | first + 1
+        expected = True if register.point.type == "Boolean" else raw / register.scale
+        assert getattr(plc["Status"], member_name(register.point)) == pytest.approx(expected)
+
+
+def test_types_scales_bits_and_word_order(files):
+    source = source_of(files.site(files.mapped(EVERY_KIND_OF_REGISTER, more="offset = 100")))
+    assert "unit 1, read 110-131, write 120-123 and 130-131" in source
+    plc = Plc(source, "FB_map")
+    duty = struct.unpack("<2H", struct.pack("<f", 50.2))
+    plc["Registers"].update({10: 0b101, 11: duty[0], 12: duty[1], 13: 250_000 & 0xFFFF, 14: 3})
+    plc.scan(LinkOk=True, Stop=True, SetDuty=50.2, SetPulseWidth=7, SetFrequency=210)
+    status = plc["Status"]
+    assert (status.Running, status.Healthy, status.Frequency) == (True, False, 250)
+    assert status.Duty == pytest.approx(50.2)
+    assert [plc["Outputs"][n] for n in (20, 21, 22, 23, 30, 31)] == [2, 0, *duty, 700, 210]
+    assert not plc["BadSetting"]
+    plc.scan(SetDuty=70.5, SetFrequency=215)
+    assert [plc["Outputs"][n] for n in (20, 22, 23, 30, 31)] == [2, 0, 0, 700, 0]
+    assert plc["BadSetting"]
+
+
+@pytest.mark.parametrize(("on_stale", "valid"), [("exception", True), ("hold", False)])
+def test_held_values_without_quality_are_never_valid(files, on_stale, valid):
+    site = files.mapped('[registers]\n0 = "running"')
+    site = site.replace("[modbus]", f'[modbus]\non_stale = "{on_stale}"')
+    plc = Plc(source_of(files.site(site)), "FB_map")
+    plc.scan(LinkOk=True)
+    assert plc["Valid"] is valid
+
+
+@pytest.mark.parametrize(
+    ("quality", "valid", "running"),
+    [(0, False, False), (1, True, True), (2, False, True), (3, False, False)],
+)
+def test_values_follow_quality(plc, quality, valid, running):
+    plc["Registers"].update({QUALITY: quality, RUNNING: 1})
+    plc.run(10)
+    assert (plc["Valid"], plc["Status"].Running) == (valid, running)
+
+
+@pytest.mark.parametrize(("ms", "fault"), [(10, {"LinkOk": False}), (5100, {"polled": False})])
+def test_registers_that_stop_coming_claim_nothing(plc, ms, fault):
+    plc["Registers"].update({STOPPED: 1, RUNNING: 1, COUNT: 7})
+    plc.run(10)
+    plc.run(ms, **fault)
+    status = plc["Status"]
+    assert (plc["Valid"], plc["Ready"], status.Stopped, status.Running) == (False,) * 4
+    assert (status.Quality, status.CommandCount) == (3, 7)
+
+
+def test_retained_registers_are_not_valid_at_power_up():
+    plc = Driven("FB_sxn_054t", Registers={**dict.fromkeys(range(64), 1), HEARTBEAT: 77})
+    plc.run(1000, polled=False)
+    assert not plc["Valid"]
+
+
+def test_a_held_start_is_one_pulse(plc):
+    assert plc.run(490, Start=True) == [1]
+    assert plc.run(10_000) == [1, 0]
+    assert plc.run(10, Start=False) == [0]
+    assert plc.run(10, Start=True) == [1]
+
+
+def test_start_held_through_power_up_starts_nothing():
+    assert Driven("FB_sxn_054t", Start=True).run(5000) == [0]
+
+
+def test_zero_is_written_before_every_run(plc):
+    assert plc.run(10, Start=True) + plc.run(600, Start=False) == [1, 1, 0]
+    assert plc.run(5000, Start=True) == [0]
+
+
+@pytest.mark.parametrize("fault", [{"LinkOk": False}, {"Stop": True}])
+def test_a_start_that_could_not_act_is_not_kept(plc, fault):
+    assert 1 not in plc.run(100, Start=True, **fault)
+    assert 1 not in plc.run(5000, LinkOk=True, Stop=False)
+
+
+def test_a_lost_link_ends_the_pulse(plc):
+    assert plc.run(10, Start=True) == [1]
+    assert plc.run(10, LinkOk=False) + plc.run(2000, LinkOk=True) == [0, 0]
+
+
+def test_a_stop_of_one_scan_cuts_a_run_and_outlasts_a_lost_link(plc):
+    assert plc.run(10, Start=True) + plc.run(10, Stop=True) == [1, 2]
+    assert plc.run(10_000, Stop=False, LinkOk=False) == [2]
+    assert plc.run(490, LinkOk=True) == [2]
+    assert plc.run(2000) == [2, 0]
+
+
+def test_an_offline_device_can_be_stopped_but_not_started(plc):
+    plc["Registers"][QUALITY] = 3
+    assert plc.run(1000, Start=True) + plc.run(10, Stop=True) == [0, 2]
+
+
+def test_tip_cleaning_is_a_pulse_too():
+    blower = Driven("FB_sbl_20w")
+    assert blower.run(1000) + blower.run(3000, CleanTips=True) == [0, 3, 0]
+
+
+def test_a_line_can_only_be_stopped():
+    line = Plc(source_of(load_site(EXAMPLES / "plant.toml").site), "FB_line")
+    line.scan(LinkOk=True, Stop=True)
+    assert line["Outputs"][12] != 0
+    with pytest.raises(KeyError):
+        line["Start"]
+
+
+def test_the_block_drives_the_real_gateway(plant):
+    line = plant.line(poll_ms=20)
+    bar = line.add("bar", "SIB5S-C", 1, offset=100, mapping=str(EXAMPLES / "compact-bar.toml"))
+    bar.set(running=0, duty=400)
+    gateway = plant.gateway(modbus={"on_stale": "hold"}).start()
+    plc = Plc(source_of(load_site(gateway.site_path).site), "FB_compact_bar")
+    status = plc["Status"]
+
+    with ModbusClient(gateway.modbus_port) as client:
+
+        def scan_until(condition, **inputs):
+            def scanned():
+                registers = dict(enumerate(client.read(100, 10)))
+                plc.scan(100, Registers=registers, LinkOk=True, SilenceTime=10**9, **inputs)
+                client.write(108, list(plc["Outputs"].values()))
+                return condition()
+
+            wait_until(scanned)
+
+        scan_until(lambda: plc["Ready"] and plc["Valid"])
+        assert status.Duty == 40
+        scan_until(lambda: status.Running and plc["Ready"], Start=True)
+        scan_until(lambda: status.Duty == pytest.approx(50.2), SetDuty=50.2)
+        scan_until(lambda: status.Stopped, Stop=True)
+        scan_until(lambda: plc["Ready"], Stop=False)
+        line.wait_polls(bar)
+
+    assert line.commands(bar).count("RUN") == 1
+    assert not bar.running

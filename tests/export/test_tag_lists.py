@@ -1,0 +1,132 @@
+import csv
+import io
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from markdown_it import MarkdownIt
+
+from gateway.cli import export
+from gateway.export.reference import points_page
+from tests.config.files import EXAMPLES, LINE, SITE, device, invoke
+from tests.support.process import run_command
+
+MARKUP = "<b>x*y*_z_|`c`&amp;[a](b)"
+
+
+def rows_of(path):
+    data = invoke(export, path, "--format", "csv").stdout_bytes
+    assert data.startswith(b"\xef\xbb\xbfline,")
+    return list(csv.DictReader(io.StringIO(data.decode("utf-8-sig"), newline="")))
+
+
+def cells(row, columns):
+    return [row[column] for column in columns.split()]
+
+
+def test_the_csv_gives_the_real_addresses():
+    rows = [row for row in rows_of(EXAMPLES / "shared-unit.toml") if row["device"] == "bar-3"]
+    columns = "point unit address modicon bit type word_order scale access"
+    assert [",".join(cells(row, columns)) for row in rows[4:8] + rows[-2:]] == [
+        "stopped,1,22,40023,2,bit,,1,r",
+        "running,1,22,40023,3,bit,,1,r",
+        "fault,1,23,40024,,uint16,,1,r",
+        "duty,1,24,40025,,float32,little,1,r",
+        "command,1,28,40029,,uint16,,1,rw",
+        "duty,1,29,40030,,uint16,,10,rw",
+    ]
+    assert cells(rows[-1], "minimum maximum engineering_unit") == ["30", "70", "%"]
+    assert rows[-2]["states"] == "0 = nothing, 1 = run, 2 = stop"
+    assert {row["node_id"] for row in rows} == {""}  # the site has no [opcua]
+
+
+def test_every_register_and_node_is_listed(files):
+    mapping = '[registers]\n9998 = "duty"\n9999 = { point = "duty", access = "rw" }\n[nodes]\n'
+    mapping += '"S/Set" = { point = "duty", access = "rw" }\nShown = "duty"\nAgain = "duty"'
+    rows = rows_of(files.write("[opcua]\n" + files.mapped(mapping)))
+    assert [cells(row, "modicon node_id node_access") for row in rows if row["device"]] == [
+        ["49999", "ns=2;s=bar.Shown", "r"],
+        ["410000", "ns=2;s=bar.S.Set", "rw"],
+        ["", "ns=2;s=bar.Again", "r"],
+    ]
+    line_rows = [row for row in rows if not row["device"]]
+    assert cells(line_rows[0], "unit node_id") == ["", "ns=2;s=bay1.Status.PortOk"]
+
+
+def test_korean_survives_any_console_and_no_cell_is_a_formula(files):
+    path = files.write("[opcua]\n" + LINE.replace("bay1", "-A1") + device("이온바"))
+    result = run_command("export", path, env={"PYTHONIOENCODING": "cp1252"})
+    rows = list(csv.reader(io.StringIO(result.stdout)))
+    assert rows[-1][:2] == ["'-A1", "이온바"]
+    assert not [cell for row in rows for cell in row if cell.startswith(tuple("=+-@\t\r"))]
+
+
+class _Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts = set(), []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.mark.parametrize("form", ["md", "HTML"])
+def test_text_from_files_stays_text(files, form):
+    site = "[opcua]\n" + files.mapped(f'[registers]\n7 = "age"\n[nodes]\n"{MARKUP}" = "age"')
+    text = invoke(export, files.write(site, "<i>.toml"), "--format", form).stdout
+    page = _Page(MarkdownIt().enable("table").render(text) if form == "md" else text)
+    assert {f"ns=2;s=bar.{MARKUP}", "Tag list of <i>.toml", "40008"} <= set(page.texts)
+    assert "table" in page.tags
+    assert not page.tags & {"b", "i", "em", "code", "a", "script", "link"}
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [("a.CSV", "\ufeffline"), ("a.md", "# Tag"), ("a.html", "<!DOCTYPE"), ("a.st", "(* Ion")],
+)
+def test_the_name_of_the_output_gives_the_format(files, name, start):
+    output = files.write("an older export", name)
+    assert invoke(export, files.write(SITE), "--output", output).stdout == ""
+    assert output.read_text("utf-8").startswith(start)
+
+
+def test_the_nodeset_needs_no_running_server(files):
+    result = invoke(export, files.write(SITE), "--format", "nodeset")
+    node_ids = {node.get("NodeId") for node in ElementTree.fromstring(result.stdout_bytes)}
+    assert "ns=1;s=bar.Status.Running" in node_ids or "ns=2;s=bar.Status.Running" in node_ids
+
+
+@pytest.mark.parametrize(
+    ("site", "arguments", "code", "words"),
+    [
+        (SITE, ["--format", "markdwn"], 2, '"markdown"'),
+        (SITE, ["--output", "tags.xlsx"], 2, "--format"),
+        (SITE, ["--format", "csv", "--output", "site.toml"], 2, "another name"),
+        (SITE, ["--output", "nowhere/tags.csv"], 1, "cannot be written"),
+        (SITE + "unit = -1", ["--output", "tags.csv"], 2, "0-255"),
+        ("[opcua]\n" + LINE + device(), ["--format", "structured-text"], 2, "[modbus]"),
+        ("[web]\n" + LINE + device(), [], 2, "[opcua]"),
+    ],
+    ids=range(7),
+)
+def test_a_failed_export_names_its_cause_and_writes_nothing(
+    files, monkeypatch, site, arguments, code, words
+):
+    monkeypatch.chdir(files.folder)
+    path = files.write(site)
+    result = invoke(export, path, *arguments)
+    assert (result.exit_code, result.stdout) == (code, "")
+    assert words in result.stderr
+    assert [(each, each.read_text()) for each in files.folder.iterdir()] == [(path, site)]
+
+
+def test_the_page_of_points_is_current():
+    page = Path(__file__).parents[2] / "docs/points.md"
+    assert page.read_text("utf-8") == points_page(), (
+        "run: python -m gateway.export.reference > docs/points.md"
+    )
