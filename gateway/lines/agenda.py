@@ -177,7 +177,8 @@ class Agenda:
             return self._version
         live = min(self._live, key=_BY_DUE, default=None)
         live_at = live.due_at if live else math.inf
-        if self._dead and not (self._probed_last and live_at <= now):
+        live_first = live and live_at <= now and (self._probed_last or live.owed_a_poll)
+        if self._dead and not live_first:
             dead = min(self._dead, key=_BY_ASKED)
             probe = self._sibling_probe or Turn(Purpose.PROBE, dead, dead.status_request)
             harmless = now + self.longest_seconds(dead.status_request) < live_at

@@ -23,7 +23,7 @@ def of_frame(error: FrameError, device: Device | None) -> str:
 def of_no_reply(device: Device) -> str:
     plus, minus = device.model.pins
     return (
-        f"no valid reply; check its power, that it is an {device.model.name} at address "
+        f"check its power, that it is an {device.model.name} at address "
         f"{device.address}, and its wiring (+ on pin {plus}, - on pin {minus})"
     )
 

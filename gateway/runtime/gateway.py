@@ -72,6 +72,8 @@ class Gateway:
     async def reconfigure(self, site: Site) -> None:
         """Touch only what changed. The fronts' own settings must be those that they started on."""
         leaving = self.bridge.leaving(site)
+        if any(station.commander.has_stop_pending for station in leaving):
+            log.info("reload: seeing stops through before their devices are removed")
         await self._send_stops(leaving, "a reload removes the device", PORT_WAIT_SECONDS)
         wirings = {line.name: line.wiring for line in site.lines}
         for name, driver in list(self._drivers.items()):

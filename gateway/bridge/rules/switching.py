@@ -121,6 +121,8 @@ class Switching:
             return None  # one STP for each check, so that no client can fill the line with them
         if self.stop_unsent:
             new = any(order.sent is None and not order.repeat for order in self.stops)
+            # A client that flips between 0 and stop is repeating itself too.
+            new = new and (sent is None or now >= sent.retry_at)
             return Wish(Urgency.NEW_STOP if new else Urgency.STOP, STOP)
         if not sent or not check or self._stop_tries >= MOST_TRIES or now < sent.retry_at:
             return None

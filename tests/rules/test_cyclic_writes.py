@@ -1,0 +1,261 @@
+"""A PLC writes its whole output block on every scan, and zeros at start-up."""
+
+from dataclasses import replace
+
+import pytest
+
+from gateway.bridge.api import Verdict, Write
+from gateway.bridge.rules.cyclic import MOST_ADDRESSES
+from gateway.points import Result
+from tests.support.rig import LINE
+
+RUN, STOP, CLEAN = 1, 2, 3
+
+
+@pytest.fixture
+def stopped_under_a_held_run(rig, plc):
+    """`plc` holds 1, and a person has stopped the device."""
+    plc.write("xray", RUN)
+    plc.write("xray", RUN)
+    rig.run(1)
+    rig["xray"].stop()
+    rig.run(1)
+    yield
+    rig.run(3)
+    assert rig.commands() == ["RUN"]
+
+
+def test_a_block_of_zeros_does_nothing(rig, plc):
+    rig["bar"].start()
+    assert plc.write("bar", 0, frequency=0, duty=0, pulse_width=0) is Verdict.ACCEPTED
+    rig.run(2)
+    assert (rig.commands(), rig.read("bar", "command_count")) == ([], 0)
+
+
+def test_a_block_written_on_every_scan_sends_each_command_once(rig, plc):
+    plc.hold("bar", RUN, frequency=270, duty=55.5, pulse_width=5)
+    plc.hold("blower", CLEAN, fan_speed=3)
+    rig.run(10)
+    assert sorted(rig.commands()) == ["CLN", "RUN", "STB,D,555", "STB,F,270", "UPF"]
+    assert rig.read("bar", "command_count") == 3
+
+
+@pytest.mark.usefixtures("stopped_under_a_held_run")
+class TestAHeldRunRestartsNothing:
+    def test_after_a_local_stop(self, plc):
+        assert plc.write("xray", RUN) is Verdict.ACCEPTED
+
+    @pytest.mark.parametrize("address", ["10.0.0.1", "10.0.0.2"])
+    def test_after_another_connections_zero(self, rig, plc, address):
+        rig.plc(address)
+        plc.write("xray", RUN)
+
+    def test_through_a_second_connection(self, rig):
+        rig.plc()  # the address's latest write is now 0
+        assert rig.plc(armed=False).write("xray", RUN) is Verdict.ACCEPTED
+
+    def test_after_a_reconnect(self, rig, plc):
+        plc.close()
+        assert rig.plc(armed=False).write("xray", RUN) is Verdict.ACCEPTED
+
+    @pytest.mark.parametrize("then", ["nothing", "writes 0 again", "closes"])
+    def test_after_a_reconnect_that_follows_a_neighbours_zero(self, rig, plc, then):
+        neighbour = rig.plc()
+        plc.close()
+        if then == "writes 0 again":
+            neighbour.write("xray", 0)
+        elif then == "closes":
+            neighbour.close()
+        rig.plc(armed=False).write("xray", RUN)
+
+    def test_after_a_restart_of_the_gateway(self, rig):
+        rig.start()
+        rig.run(1)
+        plc = rig.plc(armed=False)
+        assert plc.write("xray", RUN) is Verdict.REFUSED
+        assert rig.read("xray", "command_result") == Result.WRITE_ZERO_FIRST
+        assert plc.write("xray", RUN) is Verdict.ACCEPTED
+
+    def test_after_its_address_is_forgotten(self, rig, plc):
+        plc.close()
+        for number in range(MOST_ADDRESSES):
+            other = rig.plc(f"10.1.{number // 256}.{number % 256}", armed=False)
+            other.write("bar", 0)
+            other.close()
+        assert rig.plc(armed=False).write("xray", RUN) is Verdict.REFUSED
+
+    def test_after_a_reload(self, rig, plc):
+        rig.reload(poll_ms=100)
+        assert plc.write("xray", RUN) is Verdict.ACCEPTED
+
+    def test_where_its_unit_now_leads_to_another_device(self, rig, plc):
+        xray, bar, blower = rig.line.devices
+        rig.reload(replace(xray, unit=bar.unit), replace(bar, unit=xray.unit), blower)
+        swapped = [Write("bar", "command", RUN, ("xray", "command"))]
+        assert rig.bridge.write_block(plc.client, swapped, rig.now) is Verdict.ACCEPTED
+
+
+def test_a_device_that_a_reload_moved_needs_a_new_zero(rig, plc):
+    xray, *others = rig.line.devices
+    rig.reload(replace(xray, unit=9), *others)
+    assert plc.write("xray", RUN) is Verdict.REFUSED
+    assert plc.write("bar", RUN) is Verdict.ACCEPTED
+
+
+def test_a_refused_run_is_remembered(rig, plc):
+    rig["xray"].set(interlock=0)
+    rig.run(1)
+    assert plc.write("xray", RUN) is Verdict.REFUSED
+    rig["xray"].set(interlock=1)
+    plc.hold("xray", RUN)
+    rig.run(3)
+    assert (rig.commands(), rig.read("xray", "command_result")) == ([], Result.INTERLOCK)
+
+
+def test_a_run_in_a_rejected_request_is_remembered(rig, plc):
+    assert plc.write("bar", RUN, frequency=999) is Verdict.BAD_VALUE
+    rig.bridge.remember_rejected(plc.client, [Write("xray", "command", RUN, ("xray", "command"))])
+    plc.write("bar", RUN)
+    plc.write("xray", RUN)
+    rig.run(2)
+    assert rig.commands() == []
+
+
+@pytest.mark.parametrize(("first", "starts"), [(0, True), (STOP, True), (CLEAN, False), (7, False)])
+def test_only_zero_or_stop_arms_a_new_address(rig, first, starts):
+    plc = rig.plc(armed=False)
+    plc.write("blower", first)
+    plc.write("blower", RUN)
+    rig.run(2)
+    assert rig["blower"].running is starts
+    assert "CLN" not in rig.commands()
+
+
+def test_a_client_that_connects_for_each_write_can_stop_and_start(rig):
+    for value in (0, RUN, RUN, 0, STOP, STOP, RUN):
+        plc = rig.plc(armed=False)
+        assert plc.write("xray", value) is Verdict.ACCEPTED
+        plc.close()
+        rig.run(0.5)
+    assert rig.commands() == ["RUN", "STP", "RUN"]
+
+
+@pytest.mark.parametrize(
+    ("target", "block"),
+    [
+        ("bar", {"command": 4}),
+        ("bar", {"command": CLEAN}),
+        ("bar", {"command": RUN, "frequency": 255}),
+        ("bar", {"pulse_width": 7, "duty": 70.1}),
+        ("bar", {"duty": float("nan")}),
+        ("blower", {"fan_speed": 5}),
+    ],
+)
+def test_a_bad_value_changes_nothing(rig, plc, target, block):
+    assert plc.write(target, **block) is Verdict.BAD_VALUE
+    rig.run(1)
+    assert rig.commands() == []
+
+
+def test_a_stop_acts_beside_a_bad_value(rig, plc):
+    assert plc.write("bar", STOP, frequency=260, duty=99) is Verdict.BAD_VALUE
+    rig.run(1)
+    assert rig.commands() == ["STP"]
+
+
+def test_a_refusal_is_not_answered_beside_an_accepted_command(rig, plc):
+    rig["xray"].plugged = False
+    rig.run(3)
+    assert plc.write_all([("xray", "command", RUN), ("bar", "command", RUN)]) is Verdict.ACCEPTED
+    plc.write("xray", 0)
+    assert plc.write("xray", RUN) is Verdict.OFFLINE
+
+
+def test_a_stop_cancels_a_run_in_the_same_block(rig, plc):
+    plc.write_all([(LINE, "stop_all", 1), ("xray", "command", RUN)])
+    rig.run(3)
+    assert rig.commands("xray") == ["STP"]
+
+
+class TestAHeldStop:
+    def test_is_silent_while_the_device_stands_and_acts_when_it_starts(self, rig, plc):
+        plc.hold("xray", STOP)
+        rig.run(5)
+        assert rig.commands() == ["STP"]
+        rig["xray"].start()
+        rig.run(1)
+        assert (rig.commands(), rig["xray"].running) == (["STP", "STP"], False)
+
+    def test_rests_for_a_second_after_it_failed(self, rig, plc):
+        rig["xray"].plugged = False
+        plc.hold("xray", STOP)
+        rig.run_until(lambda: rig.read("xray", "command_count") == 1)
+        assert 1 <= rig.run_until_sent("STP") < 1.4
+
+    def test_is_recorded_once_while_it_keeps_failing(self, rig, plc):
+        rig["xray"].plugged = False
+        plc.hold("xray", STOP)
+        rig.run(30)
+        results = [event.result for event in rig.events if event.what == "stop"]
+        assert results == [Result.PENDING, Result.NOT_CONFIRMED]
+
+    def test_refuses_other_clients_runs_for_two_seconds(self, rig, plc):
+        release = plc.hold("xray", STOP)
+        rig.run(1)
+        release()
+        rig.run(1.8)
+        assert rig.plc().write("xray", RUN) is Verdict.REFUSED
+        assert rig.session().result_of("xray", RUN) is Result.STOP_HELD
+        rig.run(0.3)
+        assert rig.session().result_of("xray", RUN) is Result.CONFIRMED
+
+    def test_does_not_bind_its_own_client(self, rig, plc):
+        release = plc.hold("xray", STOP)
+        rig.run(1)
+        release()
+        assert plc.write("xray", RUN) is Verdict.ACCEPTED
+
+    def test_in_stop_all_binds_its_own_client_until_released(self, rig, plc):
+        release = plc.hold(LINE, stop_all=1)
+        rig.run(1)
+        assert plc.write("xray", RUN) is Verdict.REFUSED
+        release()
+        plc.write(LINE, stop_all=0)
+        plc.write("xray", 0)
+        assert plc.write("xray", RUN) is Verdict.ACCEPTED
+
+    def test_cancels_a_run_that_waits_behind_it(self, rig, plc):
+        plc.write("xray", STOP)
+        outcomes = rig.session().call("xray", RUN)
+        plc.write("xray", STOP)
+        rig.run(3)
+        assert (rig.commands(), outcomes[0].result) == (["STP"], Result.STOP_HELD)
+
+
+def test_a_stop_written_once_holds_nobody_back(rig, plc):
+    plc.write("xray", STOP)
+    rig.run(0.5)
+    assert rig.session().result_of("xray", RUN) is Result.CONFIRMED
+
+
+def test_writing_run_to_a_photo_model_follows_the_change_rules_in_each_session(rig):
+    session = rig.session()
+
+    def write(value):
+        return session.result_of("xray", value, written=True)
+
+    assert [write(RUN), write(0), write(RUN), write(RUN)] == [
+        Result.WRITE_ZERO_FIRST,
+        Result.NONE,
+        Result.CONFIRMED,
+        Result.NONE,
+    ]
+    session.result_of("xray", STOP)
+    assert write(RUN) is Result.WRITE_ZERO_FIRST
+    write(0)
+    assert rig.session().result_of("xray", RUN, written=True) is Result.WRITE_ZERO_FIRST
+    assert rig.commands() == ["RUN", "STP"]
+
+
+def test_writing_run_to_a_bar_is_one_deliberate_command(rig):
+    assert rig.session().result_of("bar", RUN, written=True) is Result.CONFIRMED
