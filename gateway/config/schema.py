@@ -21,7 +21,7 @@ from gateway.config.tables import Table
 
 Schema = dict[str, Any]
 
-_DIALECT = "http://json-schema.org/draft-07/schema#"  # the one that TOML editors know best
+_DIALECT = "http://json-schema.org/draft-07/schema#"
 
 
 def site_schema() -> Schema:

@@ -98,7 +98,7 @@ def test_the_name_of_the_output_gives_the_format(files, name, start):
 def test_the_nodeset_needs_no_running_server(files):
     result = invoke(export, files.write(SITE), "--format", "nodeset")
     node_ids = {node.get("NodeId") for node in ElementTree.fromstring(result.stdout_bytes)}
-    assert "ns=1;s=bar.Status.Running" in node_ids or "ns=2;s=bar.Status.Running" in node_ids
+    assert "ns=1;s=bar.Status.Running" in node_ids  # the file has its own namespace table
 
 
 @pytest.mark.parametrize(
