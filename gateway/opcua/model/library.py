@@ -1,12 +1,21 @@
 """All that the model knows of asyncua's insides.
 
-Its nodes cost about 7 kB and 200 µs each, so only the standard's own are left to it, and its
+Its nodes cost kilobytes each, so only the standard's own are left to it, and its
 Read, Browse and HistoryRead services are replaced by ones that know both kinds of node.
 """
 
 from collections.abc import Sequence
 
 from asyncua import Server, ua
+from asyncua.ua import ObjectIds as Ids
+
+_ABSTRACT = {
+    *(Ids.References, Ids.NonHierarchicalReferences, Ids.HierarchicalReferences),
+    *(Ids.HasChild, Ids.Aggregates),
+    *(Ids.BaseVariableType, Ids.DiscreteItemType, Ids.ArrayItemType, Ids.VectorType),
+    *(Ids.CartesianCoordinatesType, Ids.OrientationType, Ids.FrameType, Ids.BitFieldType),
+    Ids.ServerVendorCapabilityType,
+}
 
 
 class StandardNodes:
@@ -32,6 +41,18 @@ class StandardNodes:
         (
             await self._nodes.write_attribute_value(node_id, attribute_id, ua.DataValue(value))
         ).check()
+
+    async def mend_types(self) -> None:
+        """asyncua calls every type of variable and reference abstract, so none could be used."""
+        waiting = [ua.NodeId(ua.Int32(each)) for each in (Ids.BaseVariableType, Ids.References)]
+        for node_id in waiting:
+            abstract = ua.Variant(node_id.Identifier in _ABSTRACT)
+            await self.write(node_id, abstract, ua.AttributeIds.IsAbstract)
+            waiting += [
+                each.NodeId
+                for each in self.references(node_id)
+                if each.IsForward and each.ReferenceTypeId.Identifier == Ids.HasSubtype
+            ]
 
 
 def replace_services(server: Server, read: object, view: object, read_history: object) -> None:

@@ -35,6 +35,7 @@ class PlantModel:
         if index != NAMESPACE:
             raise RuntimeError(f"{NAMESPACE_URI} must be namespace {NAMESPACE}, not {index}")
         standard = StandardNodes(self._server)
+        await standard.mend_types()
         self._live = live = LiveSite(self._link)
         self._observers = Observers(live)
         self._methods = Methods(live, self._link.record)

@@ -41,12 +41,10 @@ class Recorder:
         store: Store,
         subjects: Mapping[str, Subject],
         warn: Callable[[str, str | None], None],
-        clock: Callable[[], float] = time.time,
     ) -> None:
         self._store = store
         self._subjects = subjects
         self._warn = warn
-        self._clock = clock
         self._worker = Worker()
         self._warnings: dict[str, str | None] = {}
         self._samples: list[tuple[str, str, Row]] = []
@@ -127,7 +125,7 @@ class Recorder:
         return not self._failing and bool(self._interrupted or self._samples or self._events)
 
     def _now(self) -> int:
-        return microseconds(self._clock())
+        return microseconds(time.time())
 
     def _watch_clock(self) -> None:
         before, self._seen_time = self._seen_time, self._now()

@@ -56,7 +56,7 @@ DELETE FROM sample WHERE series = :id AND time < (
     ORDER BY time DESC LIMIT 1)
 """
 _PRUNE_INTERVAL = 3600 * SECOND
-_SHARE_FOR_DATA = 0.75  # of the size bound; the rest is for the write-ahead log and the next batch
+_HEADROOM_BYTES = 32_000_000  # of the size bound, for the write-ahead log and the next batch
 _PAGE_BYTES = 4096
 _SERIES_AT_ONCE = 64  # small transactions keep the write-ahead log small
 _EVENTS_AT_ONCE = 256
@@ -199,7 +199,7 @@ class Store:
             f"PRAGMA page_size = {_PAGE_BYTES};"
             + ("" if version else "PRAGMA auto_vacuum = INCREMENTAL;")
             # A power cut may take the last batches, but `progress` goes back with them.
-            + "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            + "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF;"
             f"PRAGMA wal_autocheckpoint = {log_pages};"
             f"PRAGMA journal_size_limit = {log_pages * _PAGE_BYTES};"
         )
@@ -228,7 +228,8 @@ class Store:
 
     def _fits(self, db: sqlite3.Connection) -> bool:
         (pages,) = db.execute("PRAGMA page_count").fetchone()
-        return bool(pages * _PAGE_BYTES <= self._max_bytes * _SHARE_FOR_DATA)
+        headroom = min(_HEADROOM_BYTES, self._max_bytes * 0.4)
+        return bool(pages * _PAGE_BYTES <= self._max_bytes - headroom)
 
     def _drop_before(self, db: sqlite3.Connection, cut: int) -> None:
         series = db.execute("SELECT id FROM series").fetchall()
@@ -245,6 +246,7 @@ class Store:
             self._series.clear()
         while db.execute("PRAGMA freelist_count").fetchone()[0] and _can_shrink(db):
             db.executescript("PRAGMA incremental_vacuum(16)")
+        db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 class _Unreadable(Exception):
