@@ -10,7 +10,7 @@ import re
 import sys
 import time
 import traceback
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -67,7 +67,7 @@ def main():
     effort = QUICK if arguments.quick else FULL
     names = dict.fromkeys((arguments.measures or MEASURES) + (["cycle"] if arguments.plot else []))
     heading, rows, failed = machine(), [], False
-    with ExitStack() as cleanup:
+    with redirect_stdout(sys.stderr), ExitStack() as cleanup:  # only the table is output
 
         @cache
         def node():
@@ -82,14 +82,14 @@ def main():
             return cycle.rows(measured)
 
         for name in names:
-            print(f"{name} ... ", end="", file=sys.stderr, flush=True)
+            print(f"{name} ... ", end="", flush=True)
             began = time.monotonic()
             try:
                 rows += measure(name)
-                print(f"{time.monotonic() - began:.0f} s", file=sys.stderr)
+                print(f"{time.monotonic() - began:.0f} s")
                 continue
             except (WrongResult, MissingProgram, ScriptError, pytest.skip.Exception) as error:
-                print(error, file=sys.stderr)
+                print(error)
             except Exception:  # the other measures are still worth having
                 traceback.print_exc()
             rows.append(Row(name, "could not be measured", met=False))

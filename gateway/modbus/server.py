@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 from collections import defaultdict
 from contextlib import suppress
@@ -114,10 +115,9 @@ class ModbusFront:
             _log.warning("Modbus: %s%s", message % values, limit.take_remark())
 
 
-def _worth(connection: Connection) -> tuple[bool, float]:
+def _worth(connection: Connection) -> float:
     """Among those that made no valid request the oldest goes, so a newcomer has time for one."""
-    valid = connection.made_valid_request
-    return valid, connection.client.heard_at if valid else 0
+    return connection.client.heard_at if connection.made_valid_request else -math.inf
 
 
 def _set_options(sock: socket.socket) -> None:

@@ -65,3 +65,11 @@ def test_the_rate_is_bounded_and_what_was_left_out_is_counted(rig, caplog):
     rig.bridge.now += denials.INTERVAL
     rig.write(at.DUTY, [999])
     assert f"{1000 - denials.BURST} more left out" in rig.bridge.events[-1].detail
+
+
+def test_only_the_latest_writes_are_remembered(rig, monkeypatch):
+    monkeypatch.setattr(denials, "MOST_REMEMBERED", 2)
+    for address in (1, 2, 1, 3, 1, 2):
+        rig.write(address, [0])
+    told = [event.detail.partition(":")[0] for event in rig.bridge.events]
+    assert told == [f"unit 1, register {address}" for address in (1, 2, 3, 2)]
