@@ -1,7 +1,8 @@
 """One sound frame in words, field by field."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from gateway.commissioning.identity import lookalikes, raw_in_words, title
 from gateway.protocol.frames import Frame, FrameError, address_number
@@ -47,6 +48,12 @@ def party(frame: Frame) -> str:
 
 
 def explain(frame: Frame) -> Explanation:
+    """A copy, whose attributes the caller may replace."""
+    return replace(_explain(frame))
+
+
+@lru_cache(maxsize=4096)  # nearly every frame of a trace equals an earlier one
+def _explain(frame: Frame) -> Explanation:
     address = address_of(frame)
     if address is None:
         return Explanation("", rejection="it has no known command and no address (1-9, A-G)")

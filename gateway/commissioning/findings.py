@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from gateway.commissioning.identity import lookalikes, raw_in_words, shown, title
-from gateway.commissioning.scan import Found, Survey
+from gateway.commissioning.scan import ADDRESSES, Found, Survey
 from gateway.config.site import Line
 from gateway.protocol.models import ANY_MODEL_CODE, MODELS
 
@@ -28,11 +28,18 @@ def warnings(survey: Survey) -> Iterator[str]:
                 f"{len(names)} devices answer at address {address}: {' and '.join(names)}. "
                 "Only their codes tell them apart, so give each an address of its own."
             )
-    for address in survey.garbled_addresses:
+    if len(survey.garbled_addresses) == len(ADDRESSES):
         yield (
-            f"Something answers at address {address}, but only with damaged bytes. "
-            "Two devices may share the address: connect them one at a time."
+            "The reply to ZB, the code for any model, is garbled at every address. Either the "
+            "cable is bad, or all devices answer ZB at once: then only --thorough is sure to "
+            "find them all."
         )
+    else:
+        for address in sorted(set(survey.garbled_addresses) - set(sharing)):
+            yield (
+                f"Something answers at address {address}, but only with damaged bytes. "
+                "Two devices may share the address: connect them one at a time."
+            )
     explained = survey.garbled_addresses or any(found.crowded for found in survey.devices)
     if survey.garbage and not explained and len(sharing) == len(survey.devices):
         yield (

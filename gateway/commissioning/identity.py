@@ -6,6 +6,7 @@ from gateway.points import points_of
 from gateway.protocol.frames import Frame, FrameError, address_number
 from gateway.protocol.messages import Request, Status
 from gateway.protocol.models import MODELS, Model
+from gateway.web.condition import value_text
 
 
 def status_in(frame: Frame, model: Model) -> Mapping[str, int] | None:
@@ -31,10 +32,7 @@ def title(model: Model) -> str:
 
 def in_words(model: Model, name: str, value: float | str) -> str:
     """A point's value with its meaning or unit."""
-    point = points_of(model)[name]
-    if point.states:
-        return point.states.get(int(value), f"code {value}, which no manual lists")
-    return f"{value} {point.unit}" if point.unit else str(value)
+    return value_text(points_of(model)[name], value)
 
 
 def raw_in_words(model: Model, name: str, raw: int) -> str:

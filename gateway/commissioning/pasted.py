@@ -17,7 +17,8 @@ def wire_bytes(pasted: bytes) -> Iterator[bytes]:
         dump = max(_HEX_DUMP.findall(row) + _HEX_RUN.findall(row), key=len, default="")
         dumped = bytes.fromhex("".join(_HEX_BYTE.findall(dump)))
         # The last row of a dump may be short, but a lone pair in a text is no dump.
-        if len(dumped) >= 4 or (dumped and (dump == row.strip() or dumped.endswith(b"\n"))):
+        is_last_row = "$" not in row and (dump == row.strip() or dumped.endswith(b"\n"))
+        if len(dumped) >= 4 or (dumped and is_last_row):
             yield dumped
             continue
         for frame in _FRAME.findall(row):

@@ -47,7 +47,7 @@ class Found:
 @dataclass
 class Survey:
     devices: list[Found] = field(default_factory=list)
-    garbled_addresses: list[int] = field(default_factory=list)  # where no code helped
+    garbled_addresses: list[int] = field(default_factory=list)  # when asked under ZB
     echoed: bool = False
     garbage: bytes = b""  # a sample
     noisy: bool = False  # bytes come when nothing is asked
@@ -106,7 +106,7 @@ class Scanner:
         for code in dict.fromkeys([*here, *suspects]):
             if code != ANY_MODEL_CODE:
                 await self._verify(code, address)
-        if garbled and not here:
+        if garbled:
             self._survey.garbled_addresses.append(address)
         if garbled and not any(each.frame for at in self._found.values() for each in at.values()):
             self._fruitless_searches += 1

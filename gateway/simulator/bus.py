@@ -195,14 +195,17 @@ class Bus:
         return end
 
     def _collide(self, burst: _Burst) -> _Burst:
-        """Two drivers at once: where they differ, the receiver sees the low level."""
+        """Two drivers at once: where they differ, the receiver may see anything."""
         for other in tuple(self._bursts):
             first, second = (other, burst) if other.start <= burst.start else (burst, other)
             if other.is_echo or (first.start < second.start >= self._end(first)):
                 continue
             offset = int((second.start - first.start) / (self.byte_seconds or 1))
             shared = first.data[offset : offset + len(second.data)]
-            mixed = bytes(one & two for one, two in zip(shared, second.data, strict=False))
+            mixed = bytes(
+                one if one == two else noise(self._random, 1)[0]
+                for one, two in zip(shared, second.data, strict=False)
+            )
             first.data[offset : offset + len(mixed)] = mixed + second.data[len(mixed) :]
             self._bursts.remove(other)
             burst = first

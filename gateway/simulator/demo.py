@@ -121,9 +121,7 @@ def _guide(site: Site, ports: Mapping[str, int]) -> Iterator[str]:
     mbpoll = f"mbpoll -1q -0 -p {ports['modbus']} -a {bar.unit} -r"
     write = f"{mbpoll} {at['command']} {HOST}"
     call = f'{_script("uacall")} -u {url} -n "ns=2;s={bar.name}" -m'
-    yield f"The demo is ready. Status page: http://{HOST}:{ports['web']}/"
-    yield f"Modbus TCP: {HOST}:{ports['modbus']}   OPC UA: {url} (no login)"
-    yield "\nIn another terminal, read whether the bar runs, start it, and stop it:"
+    yield "In another terminal, read whether the bar runs, start it, and stop it:"
     yield f'  {_script("uaread")} -u {url} -n "ns=2;s={bar.name}.Status.Running"'
     yield f"  {call} 2:Run"
     yield f"  {call} 2:Stop"
@@ -131,6 +129,8 @@ def _guide(site: Site, ports: Mapping[str, int]) -> Iterator[str]:
     yield f"  {mbpoll} {at['running']} {HOST}"
     yield f"  {write} 0; {write} 1"
     yield f"  {write} 2"
+    yield f"\nThe demo is ready. Status page: http://{HOST}:{ports['web']}/"
+    yield f"Modbus TCP: {HOST}:{ports['modbus']}   OPC UA: {url} (no login)"
     yield "Here, type: alarm bar, unplug blower, plug blower, or help. Ctrl-C ends it.\n"
 
 
