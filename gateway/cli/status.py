@@ -8,7 +8,7 @@ from gateway.cli.errors import BadInput, Failure
 
 
 @click.command()
-@click.argument("source", metavar="SITE_FILE_OR_URL", default="site.toml")
+@click.argument("source", metavar="SITE_FILE_OR_URL")
 @click.option("--trouble", is_flag=True, help="Show only what is in trouble.")
 def command(source: str, trouble: bool) -> None:
     """Show a running gateway's lines and ionizers, trouble first.

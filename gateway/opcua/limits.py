@@ -35,6 +35,7 @@ UNACKNOWLEDGED_MESSAGES = 100  # of one subscription
 MONITORED_ITEMS = 200_000
 MONITORED_ITEMS_PER_SUBSCRIPTION = 100_000
 COSTLY_ITEMS = 10_000  # event items, and those that must be sampled since no change announces them
+COST_OF_ALL_EVENTS = 100  # an item on the Server object hears every device
 SAMPLED_SECONDS = 1.0
 VALUE_QUEUE = 100
 EVENT_QUEUE = 20_000

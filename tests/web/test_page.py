@@ -131,7 +131,8 @@ def test_a_hung_process_greys_the_page_until_it_goes_on(site, front, words):
     os.kill(pid, signal.SIGSTOP)
     try:
         site.page.wait_for("#lost", words)
-        assert is_grey(site.page) and site.page.texts(".was")
+        assert is_grey(site.page)
+        assert set(site.page.texts(".state")) <= {"Unknown"} or site.page.texts(".was")
     finally:
         os.kill(pid, signal.SIGCONT)
     wait_until(lambda: not is_grey(site.page))

@@ -114,8 +114,9 @@ class TrustStore:
         try:
             lists = [read_revocation_list(path) for path in files_in(self._lists)]
         except StoreError as error:
-            problems.append(f"{error}; no CA is trusted until it is replaced or removed")
-            return Trust(frozenset(trusted)), problems
+            problems.append(f"{error}; until it is replaced, nothing from a CA is trusted")
+            alone = [c for c in trusted if not any(is_issued_by(c, ca) for ca in authorities)]
+            return Trust(frozenset(alone)), problems
         revocations = {ca: [each for each in lists if is_list_of(each, ca)] for ca in authorities}
         return Trust(frozenset(trusted), tuple(authorities), revocations), problems
 

@@ -80,14 +80,16 @@ def common_name(certificate: x509.Certificate) -> str:
     return printable(str(names[0].value if names else certificate.subject.rfc4514_string())[:80])
 
 
-def alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def alternative_names(certificate: x509.Certificate) -> list[x509.GeneralName]:
     with suppress(x509.ExtensionNotFound):
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    return x509.SubjectAlternativeName([])
+        extension = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+        return list(extension.value)
+    return []
 
 
 def application_uris(certificate: x509.Certificate) -> list[str]:
-    return alternative_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)
+    names = alternative_names(certificate)
+    return [each.value for each in names if isinstance(each, x509.UniformResourceIdentifier)]
 
 
 def has_usable_key(certificate: x509.Certificate) -> bool:

@@ -28,6 +28,7 @@ from gateway.opcua.transport.codec import (
     results,
     status_of,
 )
+from gateway.opcua.transport.pacing import paced
 from gateway.opcua.transport.request import Reply, Request
 from gateway.points import Command, Result
 
@@ -57,7 +58,7 @@ class _Response:
         self, session: Session, reply: Reply, count: int, encode: Callable[[int], bytes]
     ) -> None:
         self.crowded = session.waiting_commands + count > limits.WAITING_COMMANDS
-        session.waiting_commands += count
+        self._commands = 0
         self._session = session
         self._reply = reply
         self._encode = encode
@@ -68,10 +69,19 @@ class _Response:
         self._results[index] = self._encode(result) if isinstance(result, int) else result
         self._left -= 1
         if not self._left:
-            self._session.waiting_commands -= len(self._results)
             self._reply.send(results(self._results))
 
-    def end_with(self, index: int, outcome: Outcome) -> None:
+    def await_command(self, index: int) -> Callable[[Outcome], None]:
+        """All its results are kept meanwhile, so all count against the session's bound."""
+        if not self._commands:
+            self._session.waiting_commands += len(self._results)
+        self._commands += 1
+        return partial(self._command_ended, index)
+
+    def _command_ended(self, index: int, outcome: Outcome) -> None:
+        self._commands -= 1
+        if not self._commands:
+            self._session.waiting_commands -= len(self._results)
         self.end(index, STATUS_OF_RESULT[outcome.result])
 
 
@@ -103,6 +113,7 @@ class Commanding:
     def call(self, session: Session, request: Request) -> None:
         calls = list(request.body.each(ua.CallMethodRequest, limits.NODES_PER_CALL))
         response = _Response(session, request.reply, len(calls), _call_result)
+        standard = {}
         for index, call in enumerate(calls):
             try:
                 method = self._model.method(call.ObjectId, call.MethodId)
@@ -114,11 +125,12 @@ class Commanding:
                 elif method:
                     response.end(index, self._call_on_alarm(session.client, method, call))
                 else:
-                    response.end(
-                        index, _call_result(Codes.Good, self._call_standard(session, call))
-                    )
+                    standard[index] = call
             except Refused as refusal:
                 response.end(index, refusal.code)
+        if standard:  # these can be long, and must follow the creation of their items
+            job = partial(self._call_standard, session, standard, response, request.reply.max_bytes)
+            request.reply.peer.lane.add(len(request.body.data), job)
 
     def _order_written(self, client: Client, write: ua.WriteValue) -> CommandMethod:
         node = self._model.command_node(write.NodeId)
@@ -158,7 +170,7 @@ class Commanding:
             self._link.command, client, *order, received_at=request.received_at, written=written
         )
         if not response.crowded:
-            send(on_end=partial(response.end_with, index))
+            send(on_end=response.await_command(index))
         elif _name_of(order) == "stop":  # sent all the same, but not waited for
             send(on_end=lambda outcome: None)
             raise Refused(Codes.BadTimeout)
@@ -174,10 +186,24 @@ class Commanding:
             raise Refused(Codes.BadUserAccessDenied)
         return method.call(call.InputArguments, client).value
 
-    def _call_standard(self, session: Session, call: ua.CallMethodRequest) -> bytes:
-        if status_of(self._attributes.plain(call.ObjectId, AttributeIds.NodeClass)) != Codes.Good:
-            raise Refused(Codes.BadNodeIdUnknown)
-        return self._subscription_methods.call(session.publisher, call)
+    async def _call_standard(
+        self,
+        session: Session,
+        calls: dict[int, ua.CallMethodRequest],
+        response: _Response,
+        room: int,
+    ) -> None:
+        async for index, call in paced(calls.items()):
+            try:
+                if room < 0:
+                    raise Refused(Codes.BadResponseTooLarge)
+                if status_of(self._attributes.plain(call.ObjectId, AttributeIds.NodeClass)):
+                    raise Refused(Codes.BadNodeIdUnknown)
+                outputs = await self._subscription_methods.call(session.publisher, call)
+                room -= len(outputs)
+                response.end(index, _call_result(Codes.Good, outputs))
+            except Refused as refusal:
+                response.end(index, refusal.code)
 
     def _check_role(self, client: Client, order: CommandMethod) -> None:
         if not client.may_write:

@@ -65,7 +65,8 @@ class Item(ABC):
 
     @property
     @abstractmethod
-    def is_costly(self) -> bool: ...
+    def cost(self) -> int:
+        """What it counts against `limits.COSTLY_ITEMS`."""
 
     @abstractmethod
     def _mark_overflow(self) -> None: ...
@@ -117,8 +118,8 @@ class ValueItem(Item):
         self._held: ua.DataValue | None = None
 
     @property
-    def is_costly(self) -> bool:
-        return self.cancel is None
+    def cost(self) -> int:
+        return int(self.cancel is None)
 
     def on_change(self, value: ua.DataValue) -> None:
         self.offer(in_range(value, self.target.IndexRange))
@@ -160,8 +161,8 @@ class EventItem(Item):
         self._overflowed = False
 
     @property
-    def is_costly(self) -> bool:
-        return True
+    def cost(self) -> int:
+        return 1 if self.target.NodeId.NamespaceIndex else limits.COST_OF_ALL_EVENTS
 
     def on_event(self, event: UaEvent) -> None:
         if self.mode is not Mode.Disabled and (fields := self.filter.apply(event)) is not None:

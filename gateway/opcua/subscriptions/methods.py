@@ -10,6 +10,7 @@ from gateway.opcua.model.plant import PlantModel
 from gateway.opcua.subscriptions.items import EventItem, Item
 from gateway.opcua.subscriptions.publisher import Publisher
 from gateway.opcua.transport.codec import Codes, Ids, Refused, standard_id, variants
+from gateway.opcua.transport.pacing import paced
 
 _CONDITIONS, _SERVER = standard_id(Ids.ConditionType), standard_id(Ids.Server)
 _REFRESH = standard_id(Ids.ConditionType_ConditionRefresh)
@@ -29,7 +30,7 @@ class SubscriptionMethods:
         self._link = link
         self._model = model
 
-    def call(self, publisher: Publisher, call: ua.CallMethodRequest) -> bytes:
+    async def call(self, publisher: Publisher, call: ua.CallMethodRequest) -> bytes:
         """The output arguments."""
         subscription_id, *item_ids = _arguments(call)
         monitor = publisher.subscription(subscription_id).monitor
@@ -40,11 +41,11 @@ class SubscriptionMethods:
         if call.MethodId == _RESEND:
             monitor.resend_values()
         else:
-            self._refresh(map(monitor.item, item_ids) if item_ids else monitor.items.values())
+            await self._refresh(map(monitor.item, item_ids) if item_ids else monitor.items.values())
         return variants(())
 
-    def _refresh(self, items: Iterable[Item]) -> None:
-        for item in items:
+    async def _refresh(self, items: Iterable[Item]) -> None:
+        async for item in paced(list(items)):
             if isinstance(item, EventItem):
                 standing = self._model.standing_events(item.target.NodeId)
                 for event in (refresh_start_event(), *standing, refresh_end_event()):

@@ -56,14 +56,14 @@ class Monitor:
         if (
             len(self.items) >= limits.MONITORED_ITEMS_PER_SUBSCRIPTION
             or self.load.items >= limits.MONITORED_ITEMS
-            or (item.is_costly and self.load.costly_items >= limits.COSTLY_ITEMS)
+            or self.load.costly_items + item.cost > limits.COSTLY_ITEMS
         ):
             raise Refused(Codes.BadTooManyMonitoredItems)
         item_id = next(self._ids)
         self.items[item_id] = item
         self.load.items += 1
-        self.load.costly_items += item.is_costly
-        if isinstance(item, ValueItem) and item.is_costly:
+        self.load.costly_items += item.cost
+        if isinstance(item, ValueItem) and item.cost:
             self._sampled[item] = None
             self.sample_at = min(self.sample_at, self.clock() + limits.SAMPLED_SECONDS)
         self.set_mode(item, mode)
@@ -75,7 +75,7 @@ class Monitor:
         del self.items[item_id]
         self.set_mode(item, Mode.Disabled)
         self.load.items -= 1
-        self.load.costly_items -= item.is_costly
+        self.load.costly_items -= item.cost
         self.load.links -= len(self._links.pop(item, ()))
         if item.cancel:
             item.cancel()

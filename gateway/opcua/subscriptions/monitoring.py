@@ -98,19 +98,19 @@ class Monitoring:
             raise Refused(Codes.BadMonitoringModeInvalid)
         self._link.check_alive()
         ids = request.body.ids(limits.OPERATIONS)
-        return outcomes(lambda each: monitor.set_mode(monitor.item(each), Mode(mode)), ids)
+        return await outcomes(lambda each: monitor.set_mode(monitor.item(each), Mode(mode)), ids)
 
     async def set_triggering(self, session: Session, request: Request) -> bytes:
         monitor = _subscription(session, request).monitor
         trigger = monitor.item(*request.body.unpack("<I"))
         to_add = request.body.ids(limits.OPERATIONS, may_be_empty=True)
         to_remove = request.body.ids(limits.OPERATIONS, may_be_empty=bool(to_add))
-        removed = outcomes(lambda each: monitor.unlink(trigger, each), to_remove)
-        return outcomes(lambda each: monitor.link(trigger, each), to_add) + removed
+        removed = await outcomes(lambda each: monitor.unlink(trigger, each), to_remove)
+        return await outcomes(lambda each: monitor.link(trigger, each), to_add) + removed
 
     async def delete(self, session: Session, request: Request) -> bytes:
         monitor = _subscription(session, request).monitor
-        return outcomes(monitor.remove, request.body.ids(limits.OPERATIONS))
+        return await outcomes(monitor.remove, request.body.ids(limits.OPERATIONS))
 
     def _create(
         self,
@@ -155,7 +155,7 @@ class Monitoring:
         elif isinstance(item, ValueItem):
             item.filter, item.timestamps = self._change_filter(item, asked.Filter), timestamps
             wanted = asked.SamplingInterval / 1000
-            fastest = limits.SAMPLED_SECONDS if item.is_costly else 0.0
+            fastest = limits.SAMPLED_SECONDS if item.cost else 0.0
             interval = limits.clamp(
                 subscription.terms.interval if wanted < 0 else wanted,
                 (fastest, limits.PUBLISHING_SECONDS[1]),

@@ -21,10 +21,11 @@ from gateway.opcua.transport.codec import (
     results,
     status_results,
 )
+from gateway.opcua.transport.pacing import paced
 from gateway.opcua.transport.request import Request
 
 
-def outcomes(action: Callable[[int], object], ids: Iterable[int]) -> bytes:
+async def outcomes(action: Callable[[int], object], ids: Iterable[int]) -> bytes:
     """The status of an action on each of several subscriptions or items."""
 
     def status(each: int) -> int:
@@ -34,7 +35,7 @@ def outcomes(action: Callable[[int], object], ids: Iterable[int]) -> bytes:
             return refusal.code
         return Codes.Good
 
-    return status_results(map(status, ids))
+    return status_results([status(each) async for each in paced(ids)])
 
 
 class Subscriptions:
@@ -62,10 +63,12 @@ class Subscriptions:
         session.publisher.subscription(subscription_id).set_terms(terms)
         return _revision(terms)
 
-    def set_publishing_mode(self, session: Session, request: Request) -> bytes:
+    async def set_publishing_mode(self, session: Session, request: Request) -> bytes:
         (enabled,) = request.body.unpack("<?")
         ids = request.body.ids(limits.OPERATIONS)
-        return outcomes(lambda each: session.publisher.subscription(each).set_enabled(enabled), ids)
+        return await outcomes(
+            lambda each: session.publisher.subscription(each).set_enabled(enabled), ids
+        )
 
     def publish(self, session: Session, request: Request) -> None:
         session.publisher.publish(request)
@@ -83,9 +86,9 @@ class Subscriptions:
         }
         return results([done[each] for each in ids])
 
-    def delete(self, session: Session, request: Request) -> bytes:
+    async def delete(self, session: Session, request: Request) -> bytes:
         ids = request.body.ids(limits.OPERATIONS)
-        return outcomes(lambda each: session.publisher.subscription(each).close(), ids)
+        return await outcomes(lambda each: session.publisher.subscription(each).close(), ids)
 
     def drop_abandoned(self) -> None:
         """Those that wait for a transfer give way to a client that is here."""

@@ -45,6 +45,7 @@ class Connection(asyncio.Protocol):
         self._message_at: float | None = None  # the same of a request's first chunk
         self._behind_since: float | None = None  # while the client sends faster than we read
         self._writable = asyncio.Event()
+        self._reads = 0
         self._closed = False
         self.lane = Lane(self._writable)
         self.history_lane = Lane(self._writable)  # a long search must not hold up plain reads
@@ -80,6 +81,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         arrived_at = self._behind_since or time.monotonic()  # the link allows for stalls
+        self._reads += 1
         if not self._buffer:
             self._buffered_at = arrived_at
         self._buffer += data
@@ -134,13 +136,13 @@ class Connection(asyncio.Protocol):
     def _catch_up(self, arrived_at: float) -> None:
         if self._take_turn(arrived_at) and not self._transport.is_closing():
             self._transport.resume_reading()
-            self._forget_lag_if_idle(turns=2)
+            self._forget_lag_if_idle(self._reads, turns=2)
 
-    def _forget_lag_if_idle(self, turns: int) -> None:
+    def _forget_lag_if_idle(self, reads: int, turns: int) -> None:
         """Whatever waited in the socket is read within two turns of the loop."""
         if turns:
-            asyncio.get_running_loop().call_soon(self._forget_lag_if_idle, turns - 1)
-        elif self._transport.is_reading():
+            asyncio.get_running_loop().call_soon(self._forget_lag_if_idle, reads, turns - 1)
+        elif reads == self._reads:
             self._behind_since = None
 
     def _whole_chunk_size(self) -> int:

@@ -16,6 +16,7 @@ from gateway.opcua.transport.codec import (
     numeric_node_id,
     time_now,
 )
+from gateway.opcua.transport.pacing import Lane
 
 _RESPONSE_ID_OFFSET = 3  # from the encoding id of any request to that of its response
 _HEADER_END = b"\0" + NULL_ARRAY + NULL_OBJECT  # no diagnostics, strings or additional header
@@ -27,6 +28,7 @@ class Peer(Protocol):
     address: str
     local_url: str
     channel: Channel
+    lane: Lane
 
     @property
     def writable(self) -> bool:

@@ -1,11 +1,10 @@
 // One device or line: its troubles, recent events, registers and nodes.
 
 import {
-  ageText, asked, byId, capital, clock, el, fill, isCurrent, link, readingList, stateBadge,
-  troubleList,
+  FRONTS, ageText, asked, byId, capital, clock, el, fill, isCurrent, link, readingList,
+  stateBadge, troubleList,
 } from "./parts.js";
 
-const FRONTS = { modbus: "Modbus", opcua: "OPC UA", gateway: "the gateway" };
 const words = (name) => name.replaceAll("_", " ");
 
 export function detail(kind, name) {

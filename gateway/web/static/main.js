@@ -2,7 +2,7 @@
 
 import { detail } from "./detail.js";
 import { overview } from "./overview.js";
-import { byId, capital, clock, duration, el, fill, setText, troubleList } from "./parts.js";
+import { FRONTS, byId, capital, clock, duration, el, fill, setText, troubleList } from "./parts.js";
 
 const ASK_EVERY_MS = 500;
 const FRESH_FOR_MS = 3000;
@@ -15,7 +15,7 @@ const since = ({ steady, wall }) => Math.max(performance.now() - steady, Date.no
 let view = overview;
 let asking = new AbortController();
 let began = moment(); // when the present round of questions began
-let shown = null; // the answer on the screen: when it was asked for, and what it said
+let shown = null; // what the latest answer said; each view knows when its own was asked for
 let vouched = false; // the latest question of this round was answered
 let failed = false;
 let overviewScroll = 0;
@@ -56,10 +56,12 @@ function show(answer, asked) {
   }
   const title = view.show(answer);
   view.node.hidden = false;
-  shown = { asked, gateway, title };
+  view.asked = asked;
+  shown = { gateway, title };
   vouched = true;
 
-  const clients = Object.entries(gateway.clients ?? {}).map(([front, n]) => `${front} clients: ${n}`);
+  const clients = Object.entries(gateway.clients ?? {})
+    .map(([front, n]) => `${FRONTS[front]} clients: ${n}`);
   const started = gateway.started && `started ${clock(gateway.started)}`;
   const about = [`ionizer-gateway ${gateway.version}`, started, ...clients];
   setText(byId("site"), `${gateway.host} · ${gateway.site}`);
@@ -71,15 +73,15 @@ function show(answer, asked) {
 }
 
 function judge() {
-  const fresh = vouched && since(shown.asked) < FRESH_FOR_MS;
+  const fresh = vouched && since(view.asked) < FRESH_FOR_MS;
   const live = fresh && shown.gateway.polling;
   const lost = !fresh && (failed || (!document.hidden && since(began) >= FRESH_FOR_MS));
   let [pulse, banner] = [live ? "Live" : "Updating…", ""];
   if (lost) {
     pulse = "No connection";
     banner = "No answer from the gateway. ";
-    banner += shown
-      ? `All below is old: from ${clock(shown.asked.wall)}, ${duration(since(shown.asked) / 1000)} ago.`
+    banner += view.asked
+      ? `All below is old: from ${clock(view.asked.wall)}, ${duration(since(view.asked) / 1000)} ago.`
       : "Trying again.";
   } else if (fresh && !live) {
     pulse = "Not polling";

@@ -2,6 +2,8 @@
 
 const SVG = "http://www.w3.org/2000/svg";
 
+export const FRONTS = { modbus: "Modbus", opcua: "OPC UA", gateway: "the gateway" };
+
 export const byId = (id) => document.getElementById(id);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const inTrouble = (item) => item.troubles.length > 0;
@@ -73,7 +75,8 @@ export function clock(time) {
 export function stateBadge({ state, quality }) {
   const symbol = { running: "running", stopped: "stopped", open: "ok" }[state] ?? "unknown";
   const text = capital(state) + (quality === "uncertain" ? "?" : "");
-  return el("span", "state", icon(symbol), el("span", "was", "Was:"), text);
+  const was = state !== "unknown" && el("span", "was", "Was:"); // shown once the page is stale
+  return el("span", "state", icon(symbol), was, text);
 }
 
 export function troubleList(troubles) {

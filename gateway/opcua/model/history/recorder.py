@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 from gateway.opcua.model.conditions import Condition
@@ -73,13 +73,10 @@ class Recorder:
     def changed(self, name: str, points: Iterable[str]) -> None:
         if self._interrupted:
             return
-        subject = self._subjects.get(name)
         floor = self._latest.get(name, self._resumed_time)
-        for point in points:
-            row = _row(subject, point, floor, self._now())
-            if row is not None:
-                self._samples.append((name, point, row))
-                self._latest[name] = max(row.time, self._latest.get(name, floor))
+        rows = dict(_rows(self._subjects.get(name), points, floor, max(self._now(), floor + 1)))
+        self._samples += [(name, point, row) for point, row in rows.items()]
+        self._latest[name] = max((row.time for row in rows.values()), default=floor)
         if len(self._samples) > MAX_WAITING_SAMPLES:
             self._interrupt()
 
@@ -201,13 +198,19 @@ class Recorder:
             log.info("History is being recorded again")
 
 
-def _row(subject: Subject | None, name: str, floor: int, now: int) -> Row | None:
-    """A changed point as a sample later than `floor`, or None if it has no history."""
-    if subject is None or name not in subject.samples:  # a reload took it away
-        return Row(max(now, floor + 1), None, LOST)
-    if not has_history(points_in(subject.config)[name]):
-        return None
-    sample = subject.samples[name]
-    # A value that turns uncertain, or good again, keeps the time of the reply that showed it.
-    times = (microseconds(sample.time), microseconds(subject.changed_time), now, floor + 1)
-    return Row(next(each for each in times if each > floor), sample.value, sample.status)
+def _rows(
+    subject: Subject | None, names: Iterable[str], floor: int, now: int
+) -> Iterator[tuple[str, Row]]:
+    """The changed points that have history, as samples later than `floor`."""
+    points = points_in(subject.config) if subject else {}
+    changed_time = microseconds(subject.changed_time) if subject else now
+    for name in names:
+        if subject is None or name not in points:  # a reload took it away
+            yield name, Row(now, None, LOST)
+        elif has_history(points[name]):
+            # A value that turns uncertain, or good again, keeps the time of its first reply.
+            value, status, seconds = subject.samples[name]
+            stamp = microseconds(seconds)
+            if stamp <= floor:
+                stamp = changed_time if changed_time > floor else now
+            yield name, Row(stamp, value, status)
