@@ -27,13 +27,17 @@ def computed_ms(model, count):
 
 def measure(effort):
     """The times between two polls of a device, in ms, by model and number of devices."""
+    # One model at a time: with twenty ptys at once, the simulator is late with its replies.
+    return {key: ms for model in _COLOURS for key, ms in _cycles_of(model, effort).items()}
+
+
+def _cycles_of(model, effort):
     with Plant() as plant:
         lines = {}
-        for model in _COLOURS:
-            for count in _MEASURED_COUNTS:
-                line = lines[model, count] = plant.line(f"line{len(lines)}")
-                for address in range(1, count + 1):
-                    line.add(f"{line.name}-{address}", model, address)
+        for count in _MEASURED_COUNTS:
+            line = lines[model, count] = plant.line(f"line{count}")
+            for address in range(1, count + 1):
+                line.add(f"{line.name}-{address}", model, address)
         plant.gateway().start()
         time.sleep(effort.seconds)
         first = {key: line[f"{line.name}-1"] for key, line in lines.items()}

@@ -8,8 +8,10 @@ from functools import partial
 from itertools import pairwise
 from statistics import median
 
+import psutil
+
 from benchmarks.figures import Row, WrongResult, in_turn, number, percentile, row
-from benchmarks.programs import LibmodbusClient, opcua_step
+from benchmarks.programs import LibmodbusClient, build, opcua_step, peer_server
 from benchmarks.site import FIVE_POINTS, FLAT_OUT, HOURS, MODEL, PER_LINE, RunningSite
 from gateway.config.site import Device, Line
 from gateway.points import Command
@@ -92,15 +94,24 @@ def load(node, effort):
         reads = [station.modbus_read() for station in site.stations]
         # Line after line, so that no stop waits behind the one before.
         running = iter(sorted(site.stations, key=lambda station: station.ionizer.address))
-        with node.connect(site.gateway.opcua_url) as scada:
+        folder, c_port = site.plant.folder, site.plant.free_port()
+        with (
+            node.connect(site.gateway.opcua_url) as scada,
+            peer_server(c_port, folder, build("modbus_server", folder), c_port, *reads[0][1:]),
+        ):
             for _ in range(effort.rounds):
                 opcua_step(scada, "startReading", site.nodes(FIVE_POINTS))
                 began = time.monotonic()
+                psutil.cpu_times_percent()
+                # What a server with nothing else to do suffers from this machine meanwhile.
+                control = pool.submit(probe.latencies, c_port, reads[:1], effort.seconds)
                 probing = pool.submit(
                     probe.latencies, site.gateway.modbus_port, reads, effort.seconds
                 )
                 stops = _stop_some(site, running, effort.seconds)
                 found["p99"].append(percentile(probing.result(), 0.99))
+                found["control"].append(percentile(control.result(), 0.99))
+                found["stolen"].append(psutil.cpu_times_percent().steal)
                 found["p50"].append(median(probing.result()))
                 found["reads"].append(opcua_step(scada, "stopReading") / (time.monotonic() - began))
                 totals, waits = zip(*(_stop_ms(*stop) for stop in stops), strict=True)
@@ -111,6 +122,8 @@ def load(node, effort):
         row("Under load: OPC UA Reads of 5,120 nodes", found["reads"], "a second"),
         row("Under load: Modbus read, median", found["p50"], "ms"),
         row("Under load: Modbus read, p99", found["p99"], "ms", ("under", 10)),
+        row("Under load: an idle C server's p99 at the same time", found["control"], "ms"),
+        row("Under load: CPU time withheld by the hypervisor", found["stolen"], "%"),
         row("Under load: stop to wire, worst", found["stop"], "ms", ("at most", bound), judge=max),
         row(
             "Under load: stop to wire once the wire is free, worst",

@@ -1,6 +1,7 @@
 """One line as a whole: its devices, the state of its port, its faults and its own points."""
 
 import math
+import zlib
 from collections.abc import Callable
 
 from gateway.bridge import condition
@@ -32,7 +33,9 @@ class Segment:
         self._hub = hub
         self._port_ok: bool | None = None
         self._cycle_ms = 0
-        self._cycle_due = 0.0
+        # Lines take turns, or a large site would spend many milliseconds in one tick.
+        turn = zlib.crc32(line.name.encode()) / 2**32
+        self._cycle_due = hub.clock.monotonic() + turn * _CYCLE_REFRESH_SECONDS
 
     @property
     def port_ok_or_untried(self) -> bool:
@@ -72,9 +75,9 @@ class Segment:
             tally.reply_seconds += seconds
 
     def expire(self, now: float) -> None:
-        for station in self.stations:
-            station.expire(now)
-        if now >= self.snapshot.fresh_until:
+        if now >= self.snapshot.fresh_until:  # no device's comes sooner: see `publish`
+            for station in self.stations:
+                station.expire(now)
             self.publish()
 
     def tick(self, now: float) -> None:

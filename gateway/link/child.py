@@ -23,7 +23,7 @@ from gateway.link import messages
 from gateway.link.api import CannotServe, ChildApi, LinkDown
 from gateway.link.channel import Channel
 from gateway.link.mirror import Mirror
-from gateway.link.spawn import join_parent
+from gateway.link.spawn import join_parent, yield_to_parent
 from gateway.points import Command, Result
 
 Serve = Callable[[ChildApi], Coroutine[Any, Any, None]]
@@ -115,6 +115,7 @@ class ChildLink:
         self._mirror.site_listeners.append(listener)
 
     def ready(self, failure: str | None = None) -> None:
+        yield_to_parent()
         self._channel.send(messages.Ready(failure))
 
     def connect(self, client: Client) -> None:

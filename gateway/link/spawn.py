@@ -1,5 +1,6 @@
 """Starts a child with one end of a socket pair, and ties its life to its parent's."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -32,6 +33,13 @@ def join_parent() -> socket.socket:
         # A closed link ends us everywhere. This does so even if we are frozen.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     return socket.socket(fileno=int(os.environ[_SOCKET_VARIABLE]))
+
+
+def yield_to_parent() -> None:
+    """In the child: on a busy computer, its clients get what the lines and Modbus leave."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            os.nice(5)
 
 
 if sys.platform == "win32":

@@ -1,7 +1,6 @@
 """The life of the web front's process."""
 
 import asyncio
-import contextlib
 import os
 import sys
 
@@ -23,17 +22,9 @@ async def serve(link: ChildApi) -> None:
             "Change `listen` under [web], or end the program that has this address"
         ) from error
     try:
-        _yield_to_polling()
         sys.setswitchinterval(0.0005)  # or each turn of the loop waits 5 ms for a batch's thread
         link.ready()
         await asyncio.Event().wait()
     finally:
         server.close()
         viewers.drop_all()
-
-
-def _yield_to_polling() -> None:
-    """On a computer with one core, viewers get what the lines leave."""
-    if sys.platform != "win32":
-        with contextlib.suppress(OSError):
-            os.nice(5)

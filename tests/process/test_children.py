@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -42,6 +43,8 @@ def connect_good(node, gateway):
 def test_a_frozen_or_killed_child_stops_neither_polling_nor_modbus(gateway, line, node, connect):
     plc = connect(gateway.start()).wait_good("xray")
     child = gateway.child("opcua")
+    priority = partial(os.getpriority, os.PRIO_PROCESS)
+    assert priority(child) == min(priority(gateway.pid) + 5, 19)
     os.kill(child, signal.SIGSTOP)
     plc.command("xray", 0, 1)
     plc.wait_for("xray", "command_result", Result.CONFIRMED)
