@@ -105,12 +105,19 @@ class Plant(RuleBasedStateMachine):
         self.scan()
         self.rig.run(pause)
 
-    @rule(name=names, value=st.sampled_from([RUN, STOP]), pause=pauses)
-    def session_calls(self, name, value, pause):
+    @rule(name=names, value=st.sampled_from([RUN, STOP]), pause=pauses, lost=st.integers(0, 3))
+    def session_calls(self, name, value, pause, lost):
         if value == RUN:
             self.asked[name].append(self.rig.now)
+        self.rig[name].lose("RUN" if value == RUN else "STP", lost)
         self.session.call(name, value)
         self.rig.run(pause)
+
+    @rule(name=names, waited=st.sampled_from([0.5, 1.5]))
+    def run_comes_from_a_backlog(self, name, waited):
+        self.asked[name].insert(0, self.rig.now - waited)
+        self.session.call(name, RUN, waited=waited)
+        self.rig.run(0.2)
 
     @rule(address=addresses, neighbour_writes_zero=st.booleans())
     def plc_reconnects(self, address, neighbour_writes_zero):
@@ -191,5 +198,5 @@ class Plant(RuleBasedStateMachine):
 
 TestPlant = Plant.TestCase
 TestPlant.settings = settings(
-    settings.get_profile("seeded"), max_examples=100, stateful_step_count=30
+    settings.get_profile("seeded"), max_examples=200, stateful_step_count=30
 )

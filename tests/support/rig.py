@@ -239,7 +239,7 @@ class Session(_Peer):
     def __init__(self, rig):
         super().__init__(rig, "opcua", "10.0.0.9")
 
-    def call(self, target, value, point="command", written=False, stalled_for=0):
+    def call(self, target, value, point="command", written=False, stalled_for=0, waited=0):
         self.ping()
         outcomes = []
         self.rig.bridge.command(
@@ -247,7 +247,7 @@ class Session(_Peer):
             target,
             point,
             value,
-            received_at=self.rig.now,
+            received_at=self.rig.now - waited,
             written=written,
             on_end=outcomes.append,
             stalled_for=stalled_for,
