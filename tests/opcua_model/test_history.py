@@ -1,3 +1,4 @@
+import math
 import sqlite3
 import threading
 import time
@@ -8,7 +9,8 @@ from asyncua import ua
 from asyncua.ua import ObjectIds as Ids
 
 from gateway.opcua.model.history import paging, recorder
-from gateway.opcua.model.history.store import SECOND, Batch, Row, Store
+from gateway.opcua.model.history.moments import SECOND
+from gateway.opcua.model.history.store import Batch, Row, Store
 from gateway.points import Quality
 from tests.opcua_model.bench import device, event_filter, field, plain, stamp
 from tests.support.waiting import eventually
@@ -59,7 +61,11 @@ async def test_only_changes_are_kept_and_an_outage_reads_as_bad(recording):
     ]
 
 
-async def test_history_has_the_time_and_type_that_a_read_gave(recording):
+async def test_history_has_the_time_and_type_that_a_read_gave(recording, monkeypatch):
+    now = time.time()
+    while round(now * SECOND) % SECOND == stamp(now).microsecond:  # find one that rounds two ways
+        now = math.nextafter(now, math.inf)
+    monkeypatch.setattr(time, "time", lambda: now)
     recording.reply("bar", running=True)
     live = recording.read("bar.Status.Running")
     instant = ua.ReadRawModifiedDetails(False, live.SourceTimestamp, live.SourceTimestamp)

@@ -3,8 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.opcua.model.history import paging
+from gateway.opcua.model.history.moments import SECOND
 from gateway.opcua.model.history.paging import Window, sample_page
-from gateway.opcua.model.history.store import SECOND, Row
+from gateway.opcua.model.history.store import Row
 from tests.opcua_model.bench import stamp
 
 MINUTE = 60 * SECOND

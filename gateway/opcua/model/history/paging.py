@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Generic, NamedTuple, Self, TypeVar
 
 from asyncua import ua
@@ -10,24 +10,19 @@ from asyncua.ua import StatusCodes
 
 from gateway.opcua.model.conditions import Condition
 from gateway.opcua.model.events import EventFilter
-from gateway.opcua.model.history.store import SECOND, Place, Row
+from gateway.opcua.model.history.moments import SECOND, to_moment
+from gateway.opcua.model.history.store import Place, Row
 
 MAX_PAGE = 1000
 _MAX_EVENTS_SEARCHED = 2000  # for one page, however few of them pass the filter
 _FAR = 1 << 62
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNSPECIFIED = datetime(1601, 1, 2, tzinfo=UTC)  # and before
-_MICROSECOND = timedelta(microseconds=1)
 _PACKED = struct.Struct("<qqqqq??")
 _T = TypeVar("_T")
 
 
-def to_time(moment: int) -> datetime:
-    return _EPOCH + moment * _MICROSECOND
-
-
 def _moment(time: datetime | None) -> int | None:
-    return None if time is None or time < _UNSPECIFIED else (time - _EPOCH) // _MICROSECOND
+    return None if time is None or time < _UNSPECIFIED else to_moment(time)
 
 
 class Window(NamedTuple):

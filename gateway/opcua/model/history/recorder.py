@@ -9,16 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 from gateway.opcua.model.conditions import Condition
-from gateway.opcua.model.history.store import (
-    LOST,
-    SECOND,
-    Batch,
-    Row,
-    SetAside,
-    Store,
-    StoreError,
-    microseconds,
-)
+from gateway.opcua.model.history.moments import SECOND, microseconds
+from gateway.opcua.model.history.store import LOST, Batch, Row, SetAside, Store, StoreError
 from gateway.opcua.model.history.worker import Worker
 from gateway.opcua.model.space import has_history
 from gateway.opcua.model.subject import Subject, points_in

@@ -10,7 +10,8 @@ from asyncua.ua import StatusCodes, TimestampsToReturn
 from gateway.config.site import Device
 from gateway.opcua.model.events import compile_filter
 from gateway.opcua.model.history.continuation import Seal
-from gateway.opcua.model.history.paging import MAX_PAGE, Window, event_page, sample_page, to_time
+from gateway.opcua.model.history.moments import to_time
+from gateway.opcua.model.history.paging import MAX_PAGE, Window, event_page, sample_page
 from gateway.opcua.model.history.recorder import Recorder
 from gateway.opcua.model.history.store import Store, StoreError
 from gateway.opcua.model.library import StandardNodes

@@ -1,7 +1,7 @@
 """The history file. Every method blocks, and all are called from one thread.
 
-Times are whole microseconds since 1970. A sample holds until the next of its series, so the file
-also notes until when it is complete: whoever resumes the recording marks the rest as lost.
+A sample holds until the next of its series, so the file also notes until when it is complete:
+whoever resumes the recording marks the rest as lost.
 """
 
 import json
@@ -16,12 +16,12 @@ from asyncua.ua import StatusCodes
 
 from gateway.opcua.model.alarms import AlarmKind
 from gateway.opcua.model.conditions import Condition
+from gateway.opcua.model.history.moments import SECOND, microseconds
 from gateway.points import Value
 
 FILE_NAME = "history.sqlite"
 DAMAGED_NAME = "history.damaged.sqlite"
 SCHEMA_VERSION = 1
-SECOND = 1_000_000
 LOST = StatusCodes.BadDataLost
 
 _SCHEMA = """
@@ -84,10 +84,6 @@ class StoreError(Exception):
 
 class SetAside(StoreError):
     """The file was damaged. The next call begins a new one."""
-
-
-def microseconds(seconds: float) -> int:
-    return round(seconds * SECOND)
 
 
 class Store:
