@@ -59,7 +59,7 @@ async function connect({ name, url, policy, mode, user, password, identity, trus
   const client = opcua.OPCUAClient.create({
     applicationName: identity,
     clientCertificateManager: manager,
-    securityPolicy: opcua.SecurityPolicy[policy],
+    securityPolicy: opcua.SecurityPolicy[policy.replace(/^(Aes\d+)(Sha256)/, "$1_$2_")],
     securityMode: opcua.MessageSecurityMode[mode],
     endpointMustExist: true,
     connectionStrategy: { maxRetry: 0 },

@@ -23,19 +23,21 @@ Codes = ua.StatusCodes
 class VirtualLoop:
     def __init__(self):
         self.now, self.timers, self.wake_ups = 0.0, {}, 0
+        self.early_by = 0.0
 
     def time(self):
         return self.now
 
     def call_at(self, when, callback):
         key = object()
-        self.timers[key] = (when, callback)
+        self.timers[key] = (when - self.early_by, callback)
         return SimpleNamespace(cancel=lambda: self.timers.pop(key, None))
 
     def run_until(self, end):
         while due := [key for key, (when, _) in self.timers.items() if when <= end]:
             when, callback = self.timers.pop(min(due, key=lambda key: self.timers[key][0]))
             self.now, self.wake_ups = max(self.now, when), self.wake_ups + 1
+            assert self.wake_ups < 10_000, "it spins"
             callback()
         self.now = end
 
@@ -135,6 +137,17 @@ def test_sampling_thins_values_and_still_gives_the_last(rig, interval, last_at):
     at, (*_, last) = rig.values()[-1]
     assert (last, at) == (3, pytest.approx(last_at, abs=0.101 if interval > 0.1 else 0))
     assert 2 not in [each for _, some in rig.values() for each in some]
+
+
+@pytest.mark.parametrize("early_by", [0, 0.001, 0.015])
+def test_a_held_value_wakes_it_once_a_cycle_however_early_timers_are(rig, early_by):
+    rig.loop.early_by = early_by
+    item = rig.watch(rig.subscribe(keep_alive=20), interval=4.95)
+    item.on_change(value(1))
+    rig.publish(10)
+    rig.loop.run_until(5.05)
+    assert [some for _, some in rig.values()] == [[0], [], [], [1]]
+    assert rig.loop.wake_ups < 55
 
 
 def test_neither_deadband_nor_sampling_hides_a_change_of_status(rig):

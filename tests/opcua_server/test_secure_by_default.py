@@ -39,7 +39,9 @@ def connect(node, gateway):
         login = {"user": "scada", "password": PASSWORD, "trust": ours}
         return node.connect(url, policy, mode, **login | options)
 
-    assert status_of_node(connect) == "BadSecurityChecksFailed"
+    # It throws the same when its own server refuses it, and only logs what it was told.
+    assert "may have been rejected by server" in status_of_node(connect)
+    assert "BadSecurityChecksFailed" in node.log
     gateway.wait_for_log("certs trust")
     wait_until(lambda: list((gateway.state_dir / "pki").glob("rejected/*.der")))
     trust, add = re.findall(r"ionizer-gateway ((?:certs|users) [^;\n]+)", gateway.log)[:2]

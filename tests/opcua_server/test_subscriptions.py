@@ -181,7 +181,7 @@ def test_a_reader_may_refresh_conditions_but_not_acknowledge(login, line):
     assert heard() == [(2, "start"), (2, "end")]
     wrong = call(viewer, Ids.ConditionType, Ids.ConditionType_ConditionRefresh, number + 1)
     assert wrong.StatusCode.name == "BadSubscriptionIdInvalid"
-    assert viewer.call("blower.Alarms.Alarm", "Acknowledge") == "BadUserAccessDenied"
+    assert viewer.call("blower.Alarms.DeviceAlarm", "Acknowledge") == "BadUserAccessDenied"
     line["blower"].alarm(0)
 
 

@@ -75,12 +75,16 @@ class NodeOpcua:
         self._process.kill()
         self._process.communicate()
 
+    @property
+    def log(self):
+        return self._log_path.read_text(errors="replace")
+
     def run(self, script, connection=None, /, **args):
         """The result of an async function body that sees `opcua`, `plain`, `require` and `args`."""
         request = {"script": script, "args": args, "connection": connection}
         print(json.dumps(request), file=self._process.stdin, flush=True)
         line = self._process.stdout.readline()
-        assert line, f"node-opcua ended:\n{self._log_path.read_text()}"
+        assert line, f"node-opcua ended:\n{self.log}"
         reply = json.loads(line)
         if "error" in reply:
             raise ScriptError(reply["error"])

@@ -25,7 +25,6 @@ from gateway.opcua.transport.codec import (
     time_now,
 )
 
-_EARLY = 0.002  # a loop's timers may be early by their resolution
 _LAST_SEQUENCE_NUMBER = 2**32 - 1
 
 
@@ -89,7 +88,7 @@ class Subscription:
         self.terms = terms
         self._origin = self._used_at = now = self._loop.time()
         self._keep_alive_at = min(self._keep_alive_at, now + self._keep_alive_seconds)
-        self._cycle_at = math.inf
+        self._cycle, self._cycle_at = 0, math.inf  # the latest that was waited for
         self._wake()
         self._schedule()
 
@@ -187,8 +186,9 @@ class Subscription:
     def _wake(self) -> None:
         """Look at the items at the end of this publishing cycle."""
         if self._cycle_at == math.inf:
-            cycles = (self._loop.time() - self._origin) // self.terms.interval + 1
-            self._cycle_at = self._origin + cycles * self.terms.interval
+            by_the_clock = int((self._loop.time() - self._origin) / self.terms.interval)
+            self._cycle = max(by_the_clock, self._cycle) + 1  # an early timer ends its cycle too
+            self._cycle_at = self._origin + self._cycle * self.terms.interval
             self._schedule()
 
     def _schedule(self) -> None:
@@ -200,7 +200,8 @@ class Subscription:
             self._timer, self._timer_at = self._loop.call_at(when, self._on_timer), when
 
     def _on_timer(self) -> None:
-        self._timer, self._timer_at, now = None, math.inf, self._loop.time() + _EARLY
+        now = max(self._loop.time(), self._timer_at)  # a timer may be early, by 15 ms on Windows
+        self._timer, self._timer_at = None, math.inf
         if now >= self._expires_at:
             self.close(Codes.BadTimeout)
             return

@@ -101,7 +101,9 @@ class Connection(asyncio.Protocol):
         self.lane.close()
         self.history_lane.close()
         if refusal and not self._transport.is_closing():
-            error = ua.ErrorMessage(ua.StatusCode(ua.UInt32(refusal.code)), ua.String(refusal))
+            code = ua.StatusCode(ua.UInt32(refusal.code))
+            # Some clients log the reason and drop the code.
+            error = ua.ErrorMessage(code, ua.String(f"{code.name} {refusal}".strip()))
             self._transport.write(ua_binary.uatcp_to_binary(b"ERR", error))  # type: ignore[arg-type]
             self._host.turned_away(self, refusal)
         asyncio.get_running_loop().call_soon(self._finish)
