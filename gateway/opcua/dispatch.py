@@ -14,6 +14,7 @@ from gateway.opcua.refusals import Refusals
 from gateway.opcua.sessions import Session, Sessions
 from gateway.opcua.transport.codec import Codes, Ids, Refused
 from gateway.opcua.transport.connection import Connection
+from gateway.opcua.transport.pacing import Lane
 from gateway.opcua.transport.request import Request
 from gateway.rate import RateLimit
 
@@ -31,7 +32,15 @@ def _request_id(service: str) -> int:
 
 
 _DISCOVERY = {_request_id("GetEndpoints"), _request_id("FindServers")}
-_HISTORY = _request_id("HistoryRead")
+_HISTORY, _READ = _request_id("HistoryRead"), _request_id("Read")
+_SHORT_READ_BYTES = 512
+
+
+def _lane(connection: Connection, request: Request) -> Lane:
+    service = request.reply.service
+    if service == _READ and len(request.body) <= _SHORT_READ_BYTES:
+        return connection.short_read_lane
+    return connection.history_lane if service == _HISTORY else connection.lane
 
 
 class Dispatcher:
@@ -69,8 +78,8 @@ class Dispatcher:
                 raise Refused(Codes.BadServiceUnsupported)
             handler, waits = self._services[service]
             if waits:
-                lane = connection.history_lane if service == _HISTORY else connection.lane
-                lane.add(len(request.body), partial(self._serve_in_turn, handler, request))
+                job = partial(self._serve_in_turn, handler, request)
+                _lane(connection, request).add(len(request.body.data), job)
             elif isinstance(response := handler(request), bytes):
                 request.reply.send(response)
         except Exception as error:

@@ -11,8 +11,9 @@ CHUNKS = 1024
 MESSAGE_BYTES = 4 * 2**20
 MESSAGE_BYTES_WITHOUT_SESSION = 65_535
 FIELDS_PER_REQUEST = 600_000  # a byte on the wire can decode into an object of 200
-WAITING_REQUESTS = 1000  # on one connection, as is the next
-WAITING_BYTES = 2 * MESSAGE_BYTES
+FIELDS_WITHOUT_SESSION = 1000  # or strangers could keep the loop decoding while a stop waits
+WAITING_REQUESTS = 1000  # in one lane of one connection, as is the next
+WAITING_FULL_MESSAGES = 2
 
 NODES_PER_READ = 50_000
 NODES_PER_WRITE = 4000

@@ -43,6 +43,11 @@ _LIMITS = {
     "OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds": limits.OPERATIONS,
     "OperationLimits_MaxMonitoredItemsPerCall": limits.OPERATIONS,
 }
+_OWN_LIMITS = {  # the standard has no nodes for these, so they are in the server's namespace
+    "MaxConnections": limits.CONNECTIONS,
+    "MaxMessageSize": limits.MESSAGE_BYTES,
+    "MinPublishingInterval": round(limits.PUBLISHING_SECONDS[0] * 1000),
+}
 _SERVING, _NO_DATA = 255, 1  # service levels
 
 
@@ -78,3 +83,6 @@ async def describe_server(server: Server, link: ChildApi) -> None:
     for name, variant in constants.items():
         node = server.get_node(getattr(Ids, f"Server_{name}"))
         await node.write_value(variant)
+    capabilities = server.get_node(Ids.Server_ServerCapabilities)
+    for name, limit in _OWN_LIMITS.items():
+        await capabilities.add_property(f"ns=1;s={name}", f"1:{name}", limit, Type.UInt32)

@@ -65,7 +65,9 @@ class Sessions:
             spare = [each for each in self.all() if not (each.activated and each.peer)]
             if not spare:
                 raise Refused(Codes.BadTooManySessions, f"{limits.SESSIONS} sessions are in use")
-            oldest = min(spare, key=lambda each: (each.activated, each.client.heard_at))
+            # A connection's own go first, or its flood would cut short everybody's logins.
+            peer = session.peer
+            oldest = min(spare, key=lambda s: (s.activated, s.peer is not peer, s.client.heard_at))
             self.close(oldest, "it made room for another")
         self._by_token[session.token] = session
 

@@ -93,7 +93,9 @@ class Probe:
         self.acknowledge = self.next_message()
         return self
 
-    def open(self, holder=None, policy="Basic256Sha256", mode=Mode.SignAndEncrypt, issuers=()):
+    def open(
+        self, holder=None, policy="Basic256Sha256", mode=Mode.SignAndEncrypt, issuers=(), **token
+    ):
         if holder:
             self.holder = holder
             self.chunks.security_policy = getattr(security_policies, f"SecurityPolicy{policy}")(
@@ -103,7 +105,10 @@ class Probe:
                 mode,
                 host_cert_chain=[each.certificate for each in issuers],
             )
-        return self.ask_for_token(ua.SecurityTokenRequestType.Issue)
+        return self.ask_for_token(ua.SecurityTokenRequestType.Issue, **token)
+
+    def renew(self, **token):
+        return self.ask_for_token(ua.SecurityTokenRequestType.Renew, **token)
 
     def ask_for_token(self, kind, lifetime=600_000):
         policy = self.chunks.security_policy
@@ -175,6 +180,11 @@ class Probe:
         ticket, wrapped = self.wrap(service, **parameters)
         self.socket.sendall(wrapped)
         return ticket
+
+    def send_together(self, *wrapped):
+        """Results of `wrap`, in one packet. Returns their tickets."""
+        self.socket.sendall(b"".join(data for _, data in wrapped))
+        return [ticket for ticket, _ in wrapped]
 
     def wait(self, ticket):
         """The response's parameters or results."""

@@ -43,6 +43,9 @@ def test_each_bad_write_gets_its_own_status_and_sends_nothing(client, line):
         (write_value("blower.Settings.FanSpeed", 0), "BadOutOfRange"),
         (write_value("bar.Command", 3), "BadOutOfRange"),
         (write_value("bar.Command", 1, "Int32"), "BadTypeMismatch"),
+        (write_value("bar.Command", 1.0, "Double"), "BadTypeMismatch"),
+        (write_value("bar.Settings.Duty", 51.0, "Float"), "BadTypeMismatch"),
+        (write_value("bar.Settings.Duty", 51), "BadTypeMismatch"),
         (write_value("bar.Command", True, "Boolean"), "BadTypeMismatch"),
         (write_value("bar.Command", [1]), "BadTypeMismatch"),
         (write_value("bar.Command", None, "Null"), "BadTypeMismatch"),
@@ -84,6 +87,16 @@ def test_an_open_interlock_refuses_a_run(client, line):
     wait_for_value(lambda: client.read("head.Status.Interlock"), True)
 
 
+def test_a_written_run_starts_x_rays_only_as_a_change_in_its_own_session(client, login, line):
+    assert login().write("head.Command", 0) == "Good"
+    assert client.write("head.Command", 1) == "BadInvalidState"
+    assert [client.write("head.Command", each) for each in (0, 1, 1)] == ["Good"] * 3
+    assert client.call("head", "Stop") == "Good"
+    client.write("head.Command", 1)
+    line.wait_polls(line["head"])
+    assert line.commands() == ["RUN", "STP"]
+
+
 def test_a_stop_and_notifications_overtake_a_slow_command(client, line):
     line["blower"].lose("UPF")
     client.subscribe(item("bar.Status.Running"))
@@ -97,9 +110,10 @@ def test_a_stop_and_notifications_overtake_a_slow_command(client, line):
 
 
 def test_a_run_and_a_stop_in_one_packet_end_stopped(client, line):
-    run, first = client.wrap("Call", MethodsToCall=[method("bar", "Run")])
-    stop, second = client.wrap("Write", NodesToWrite=[write_value("bar.Command", 2)])
-    client.socket.sendall(first + second)
+    run, stop = client.send_together(
+        client.wrap("Call", MethodsToCall=[method("bar", "Run")]),
+        client.wrap("Write", NodesToWrite=[write_value("bar.Command", 2)]),
+    )
     assert names(client.wait(run)) == ["BadOperationAbandoned"]
     assert names(client.wait(stop)) == ["Good"]
     assert not line["bar"].running
@@ -124,14 +138,25 @@ def test_a_stop_passes_the_bound_on_waiting_commands(client, line):
         client.wrap("Write", NodesToWrite=[write_value("locked.Command", 2), *filler])
         for _ in range(full)
     ]
-    client.socket.sendall(b"".join(wrapped for _, wrapped in waiting))
+    first, *_ = client.send_together(*waiting)
     crowded = client.ask("Call", MethodsToCall=[method("blower", "Run"), method("bar", "Stop")])
     assert names(crowded) == ["BadTooManyOperations", "BadTimeout"]
     wait_until(lambda: not line["bar"].running)
     assert line.commands(line["blower"]) == []
     line["locked"].stop()
-    assert names(client.wait(waiting[0][0])[:1]) == ["Good"]
+    assert names(client.wait(first)[:1]) == ["Good"]
     line["locked"].lose("STP", 0)
+
+
+def test_a_full_queue_does_not_hide_that_a_command_was_taken(client, line):
+    slow = [ua.BrowseDescription(nid("bar"))] * 300
+    resend = ua.CallMethodRequest(nid(ua.ObjectIds.Server), nid(ua.ObjectIds.Server_ResendData))
+    *_, mixed = client.send_together(
+        *[client.wrap("Browse", NodesToBrowse=slow) for _ in range(3)],
+        *[client.wrap("RegisterNodes", raw=b"") for _ in range(limits.WAITING_REQUESTS)],
+        client.wrap("Call", MethodsToCall=[method("bar", "Run"), resend]),
+    )
+    assert names(client.wait(mixed)) == ["Good", "BadServerTooBusy"]
 
 
 def test_a_run_whose_first_bytes_came_long_ago_is_dropped(client, line):

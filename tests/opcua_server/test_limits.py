@@ -77,10 +77,22 @@ def test_small_buffers_and_response_limits_are_honoured(dial):
 def test_a_message_has_a_limit_and_a_smaller_one_before_login(dial, client):
     for probe, limit in (
         (dial().hello().open(), limits.MESSAGE_BYTES_WITHOUT_SESSION),
-        (client, limits.MESSAGE_BYTES),
+        (client, client.read("ns=1;s=MaxMessageSize")),
     ):
         assert status(probe.ask, "GetEndpoints", raw=bytes(limit - 100)) == "Good"
         assert status(probe.ask, "GetEndpoints", raw=bytes(limit)) == "BadRequestTooLarge"
+
+
+def test_before_login_little_is_decoded_and_little_may_wait(dial, client):
+    wordy = {"LocaleIds": [""] * limits.FIELDS_WITHOUT_SESSION}
+    assert status(client.ask, "GetEndpoints", **wordy) == "Good"
+    stranger = dial().hello().open().create_session()
+    assert status(stranger.ask, "GetEndpoints", **wordy) == "BadEncodingLimitsExceeded"
+
+    for _ in range(3):  # their pauses hold up the lane
+        stranger.send_activate("nobody", "a guess")
+    *_, third = [stranger.send("Read", raw=bytes(60_000)) for _ in range(3)]
+    assert status(stranger.wait, third) == "BadServerTooBusy"
 
 
 @pytest.mark.parametrize(
@@ -153,7 +165,9 @@ def test_operation_limits_are_enforced_as_advertised(client, service, before, na
 def test_the_fastest_publishing_interval(client):
     for asked in (0.001, -5, float("nan")):
         revised = client.ask("CreateSubscription", RequestedPublishingInterval=asked)
-        assert revised.RevisedPublishingInterval == 50
+        assert (
+            revised.RevisedPublishingInterval == client.read("ns=1;s=MinPublishingInterval") == 50
+        )
         assert revised.RevisedLifetimeCount >= 3 * revised.RevisedMaxKeepAliveCount > 0
 
 
@@ -185,11 +199,12 @@ def test_methods_cannot_pile_up_more_output_than_a_response_holds(client, gatewa
 
 
 def test_sessions_never_activated_make_room_and_active_ones_do_not(dial, bystander):
-    probe, tokens = dial().hello().open(), []
+    probe, tokens, slow = dial().hello().open(), [], dial().hello().open().create_session()
     for _ in range(limits.SESSIONS + 20):
         tokens.append(probe.create_session().token)
     probe.token = tokens[0]
     assert status(probe.activate) == "BadSessionIdInvalid"
+    slow.activate().ask("CloseSession")
 
     tokens = [probe.create_session().activate().token for _ in range(limits.SESSIONS - 1)]
     assert capability(bystander, "MaxSessions") == limits.SESSIONS
@@ -200,8 +215,8 @@ def test_sessions_never_activated_make_room_and_active_ones_do_not(dial, bystand
     wait_for_value(lambda: status(newcomer.create_session), "Good")
 
 
-def test_abandoned_connections_lock_nobody_out(dial, login):
-    abandoned = [dial() for _ in range(limits.CONNECTIONS + 100)]
+def test_abandoned_connections_lock_nobody_out(dial, login, bystander):
+    abandoned = [dial() for _ in range(bystander.read("ns=1;s=MaxConnections") + 100)]
     assert login().read("bar.Settings.Duty") == 50.0
     assert status(abandoned[0].next_message) == "BadTcpServerTooBusy"
 

@@ -114,6 +114,15 @@ def test_browsing_in_pages_gives_what_one_page_would(client):
     assert not released[0].References
 
 
+def test_a_keep_alive_read_overtakes_a_long_browse(client):
+    browse, read = client.send_together(
+        client.wrap("Browse", NodesToBrowse=[ua.BrowseDescription(nid("bar"))] * 300),
+        client.wrap("Read", NodesToRead=[value_id(ua.ObjectIds.Server_ServerStatus_State)]),
+    )
+    client.wait(browse)
+    assert client.arrivals[-2:] == [read[0], browse[0]]
+
+
 def test_a_view_is_unknown_and_registered_nodes_keep_their_ids(client):
     asked = {"View": ua.ViewDescription(nid("bar")), "NodesToBrowse": [ua.BrowseDescription()]}
     assert status(client.ask, "Browse", **asked) == "BadViewIdUnknown"

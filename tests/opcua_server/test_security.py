@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 import pytest
 from asyncua import ua
@@ -10,7 +11,7 @@ from gateway.opcua.security.trust import Shelf, TrustStore
 from gateway.opcua.security.users import Role, User, UserStore, hash_password
 from tests.opcua_server import pki
 from tests.opcua_server.conftest import PASSWORD
-from tests.opcua_server.probe import Attribute, Mode, changes, item, names, status
+from tests.opcua_server.probe import Attribute, Mode, changes, item, method, names, status
 from tests.support.waiting import wait_for_value, wait_until
 
 DUTY = "bar.Settings.Duty"
@@ -131,6 +132,57 @@ def test_nothing_is_served_before_activation(dial):
     assert status(probe.create_session().write, "bar.Command", 1) == "BadSessionNotActivated"
 
 
+@pytest.mark.parametrize("mode", [Mode.Sign, Mode.SignAndEncrypt])
+def test_a_message_that_is_repeated_or_altered_ends_the_channel(dial, scada, line, mode):
+    def session():
+        return dial().hello().open(scada, mode=mode).create_session().activate()
+
+    line.forget()
+    client = session()
+    run = client.wrap("Call", MethodsToCall=[method("bar", "Run")])
+    assert names(client.wait(*client.send_together(run))) == ["Good"]
+    assert session().call("bar", "Stop") == "Good"
+    client.send_together(run)
+    assert status(client.next_message) == "BadSecurityChecksFailed"
+
+    client = session()
+    _, sound = client.wrap("Call", MethodsToCall=[method("bar", "Run")])
+    client.socket.sendall(sound[:70] + bytes([sound[70] ^ 1]) + sound[71:])
+    assert status(client.next_message) == "BadSecurityChecksFailed"
+    line.wait_polls(line["bar"])
+    assert line.commands() == ["RUN", "STP"]
+
+
+def test_each_renewal_gives_a_new_token_and_ends_the_one_before_last(login, scada):
+    client = login(scada)
+    first = client.chunks.security_token.TokenId
+    assert client.renew().renew().chunks.security_token.TokenId == first + 2
+    assert client.read(DUTY) == 50.0
+    client.chunks.security_token.TokenId = first
+    assert status(client.read, DUTY) == "BadSecurityChecksFailed"
+
+
+def test_an_idle_client_is_not_answered_with_an_expired_token(dial, scada, line):
+    client = dial().hello().open(scada, lifetime=1000).create_session().activate()
+    client.subscribe(item("bar.Settings.Frequency"))
+    client.next_data()
+    waiting = client.send("Publish")
+    client.renew(lifetime=1000)
+    expired_at = time.monotonic() + 1
+    wait_until(lambda: time.monotonic() > expired_at)
+    line["bar"].set(frequency=290)
+    assert changes(client.wait(waiting).NotificationMessage) == [(1, 290)]
+
+
+def test_a_renewal_cannot_change_the_security(login, scada, other_application):
+    client = login(scada)
+    client.chunks.security_policy.Mode = Mode.Sign
+    assert status(client.renew) == "BadSecurityChecksFailed"
+    client = login(scada)
+    client.chunks.security_policy.host_certificate = other_application.der
+    assert status(client.renew) == "BadSecurityChecksFailed"
+
+
 def test_tokens_cannot_be_guessed(login):
     first, second = (login().token.Identifier for _ in range(2))
     assert len(first) == 32
@@ -140,6 +192,7 @@ def test_tokens_cannot_be_guessed(login):
 def test_a_stolen_token_is_useless_even_after_a_refused_activation(
     login, dial, scada, other_application, line
 ):
+    line.forget()
     victim = login(scada, "operator")
     attempts = [
         (None, None, "BadSecurityChecksFailed"),
@@ -180,10 +233,12 @@ def test_a_password_travels_encrypted_and_cannot_be_replayed(dial, scada):
     assert status(session().activate, token=ua.X509IdentityToken()) == "BadIdentityTokenInvalid"
 
 
-def test_guessing_does_not_hold_up_the_same_user_elsewhere(dial, login):
+def test_guessing_does_not_hold_up_the_same_user_elsewhere(dial, login, scada):
     guessers = [dial(source="127.0.0.2").hello().open().create_session() for _ in range(10)]
     tickets = [each.send_activate("operator", "a wrong guess") for each in guessers]
     assert login(user="operator").read(DUTY) == 50.0
+    same_address = dial(source="127.0.0.2").hello().open(scada).create_session()
+    assert status(same_address.activate, "operator", PASSWORD) == "Good"
     assert status(guessers[0].wait, tickets[0]) == "BadUserAccessDenied"
     guessers[-1].socket.setblocking(False)
     with pytest.raises(BlockingIOError):
@@ -251,7 +306,8 @@ def test_a_reload_changes_what_anonymous_may_do_at_once(login, gateway, dial):
         wait_for_value(lambda: status(client.read, DUTY), "BadSessionIdInvalid")
         assert status(login) == "BadIdentityTokenRejected"
         endpoints = dial().hello().open().ask("GetEndpoints")
-        assert {it.PolicyId for each in endpoints for it in each.UserIdentityTokens} == {"username"}
+        logins = {it.TokenType.name for each in endpoints for it in each.UserIdentityTokens}
+        assert logins == {"UserName"}
         assert user.read(DUTY) == 50.0
     finally:
         reload("write")

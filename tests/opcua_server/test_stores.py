@@ -16,7 +16,7 @@ from gateway.opcua.security.files import StoreError
 from gateway.opcua.security.passwords import PasswordCheck
 from gateway.opcua.security.trust import MAX_REJECTED, Distrust, Shelf, TrustStore
 from gateway.opcua.security.users import Role, User, UserStore, hash_password
-from gateway.opcua.security.x509 import alternative_names
+from gateway.opcua.security.x509 import alternative_names, parse_chain
 from tests.opcua_server import pki
 
 LINE = """
@@ -129,7 +129,7 @@ def test_a_failed_write_loses_nothing(folder, monkeypatch):
     assert list(folder.users.load()) == ["a"]
 
 
-async def test_each_wrong_password_doubles_the_pause_for_that_user_and_address():
+async def test_each_wrong_password_doubles_the_pause_for_that_user_and_client():
     now = 1000.0
 
     async def sleep(seconds):
@@ -218,6 +218,14 @@ def test_only_a_trusted_ca_can_vouch_for_another(folder):
     impostor = pki.issue("root", ca=True, own_key=pki.key("other"))
     for issuer in (application, member, middle, impostor):
         assert folder.objection(pki.issue("x", issuer), issuer) is Distrust.UNKNOWN
+
+
+def test_a_stranger_can_send_neither_an_endless_chain_nor_a_date_that_cannot_be_listed():
+    holder = pki.issue("stranger", days=(-1, 20_000))
+    assert len(parse_chain(holder.certificate.public_bytes(pki.PEM) * 50)) == 8
+    end = f"{holder.certificate.not_valid_after_utc:%Y%m%d}".encode()
+    with pytest.raises(ValueError, match="year"):
+        parse_chain(holder.der.replace(end, b"00000101"))
 
 
 def test_rejected_certificates_are_kept_within_a_bound(folder, monkeypatch):

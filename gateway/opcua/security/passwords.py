@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -22,9 +22,9 @@ class _Attempts:
 
 
 class PasswordCheck:
-    """Tries for one user from one address take turns, and each wrong one doubles the pause.
+    """Tries for one user from one client take turns, and each wrong one doubles the pause.
 
-    Other users and other addresses never wait for them, so nobody can be locked out.
+    Other users and other clients never wait for them, so nobody can be locked out.
     """
 
     def __init__(
@@ -35,12 +35,12 @@ class PasswordCheck:
         self._clock = clock
         self._sleep = sleep
         self._hasher = ThreadPoolExecutor(1, "password")  # each hash takes 19 MB
-        self._attempts: dict[tuple[str, User | None], _Attempts] = {}
+        self._attempts: dict[tuple[Hashable, User | None], _Attempts] = {}
 
-    async def verify(self, address: str, user: User | None, password: str) -> bool:
+    async def verify(self, client: Hashable, user: User | None, password: str) -> bool:
         """An unknown user takes as long as a wrong password, and costs no hash."""
-        attempts = self._attempts.pop((address, user), None) or _Attempts()
-        self._attempts[address, user] = attempts
+        attempts = self._attempts.pop((client, user), None) or _Attempts()
+        self._attempts[client, user] = attempts
         if len(self._attempts) > _MAX_REMEMBERED:
             del self._attempts[next(iter(self._attempts))]
         async with attempts.turn:

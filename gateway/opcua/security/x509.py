@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from gateway.logs import printable
 from gateway.opcua.security.files import StoreError, read_file
 
-_MAX_CHAIN = 8
+_MAX_CHAIN = 8  # ordering a chain tries each signature with each key
 _KEY_BITS = range(2048, 4097)
 _PEM_MARK = b"-----BEGIN"
 _DAMAGE = (
@@ -29,11 +29,12 @@ def parse_chain(content: bytes) -> list[x509.Certificate]:
     """One certificate and then its issuers, in DER or PEM. Raises ValueError."""
     try:
         if content[:1] != b"\x30" and _PEM_MARK in content:
-            chain = x509.load_pem_x509_certificates(content)
+            chain = x509.load_pem_x509_certificates(content)[:_MAX_CHAIN]
         else:
             chain = [x509.load_der_x509_certificate(each) for each in _split_der(content)]
         for each in chain:  # these are parsed on first use, which must not fail later
             _ = each.subject, each.issuer, each.extensions, each.public_key()
+            _ = each.not_valid_before_utc, each.not_valid_after_utc
     except _DAMAGE as error:
         raise ValueError(str(error)) from error
     if not chain:

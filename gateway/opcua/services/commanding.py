@@ -130,7 +130,11 @@ class Commanding:
                 response.end(index, refusal.code)
         if standard:  # these can be long, and must follow the creation of their items
             job = partial(self._call_standard, session, standard, response, request.reply.max_bytes)
-            request.reply.peer.lane.add(len(request.body.data), job)
+            try:
+                request.reply.peer.lane.add(len(request.body.data), job)
+            except Refused as refusal:  # not the whole request: its commands are under way
+                for index in standard:
+                    response.end(index, refusal.code)
 
     def _order_written(self, client: Client, write: ua.WriteValue) -> CommandMethod:
         node = self._model.command_node(write.NodeId)

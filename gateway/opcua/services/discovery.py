@@ -15,11 +15,6 @@ _TRANSPORT = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary"
 _MAX_URL = 300
 
 
-def password_policy(channel_policy: str) -> str:
-    """A password is encrypted even on a channel that is not."""
-    return "Basic256Sha256" if channel_policy == NO_SECURITY else channel_policy
-
-
 class Discovery:
     def __init__(
         self, identity: Identity, offered: Sequence[str], allows_anonymous: Callable[[], bool]
@@ -70,11 +65,13 @@ class Discovery:
         )
 
     def _logins(self, policy: str) -> list[ua.UserTokenPolicy]:
+        """A password is encrypted even on a channel that is not."""
+        policy = "Basic256Sha256" if policy == NO_SECURITY else policy
         anonymous = ua.UserTokenPolicy(PolicyId="anonymous", TokenType=ua.UserTokenType.Anonymous)
         user = ua.UserTokenPolicy(
-            PolicyId="username",
+            PolicyId=f"username-{policy}",  # one id means one thing, across all endpoints
             TokenType=ua.UserTokenType.UserName,
-            SecurityPolicyUri=POLICIES[password_policy(policy)].URI,
+            SecurityPolicyUri=POLICIES[policy].URI,
         )
         return [anonymous, user] if self._allows_anonymous() else [user]
 

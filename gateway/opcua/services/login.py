@@ -163,7 +163,8 @@ class Login:
         name, password = normalised(token.UserName or ""), self._password(peer, nonce, token)
         self._gate.refresh()
         user = self._gate.users.get(name)
-        if not await self._passwords.verify(peer.address, user, password):
+        client = peer.address, peer.channel.security.chain[:1]  # behind NAT, all share an address
+        if not await self._passwords.verify(client, user, password):
             # An unknown name is left out: it may be a password typed into the wrong box.
             reason = f"wrong password for {name}" if user else "no such user"
             raise Refused(Codes.BadUserAccessDenied, reason)

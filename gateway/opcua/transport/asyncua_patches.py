@@ -15,10 +15,10 @@ _unpack_array = ua_binary.unpack_uatype_array
 class BoundedBuffer(Buffer):
     """asyncua's steps backwards on a negative length, so a few bytes can decode for ever."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, most_fields: int = limits.FIELDS_PER_REQUEST) -> None:
         super().__init__(data)
         self.data = data
-        self._fields_left = [limits.FIELDS_PER_REQUEST]  # shared with the copies
+        self._fields_left = [most_fields]  # shared with the copies
 
     def read(self, size: int) -> bytes:
         self._fields_left[0] -= 1

@@ -8,6 +8,7 @@ import itertools
 import math
 import secrets
 import struct
+import time
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -75,8 +76,10 @@ class Channel:
         self._chunks = _Chunks(POLICIES[NO_SECURITY](), self._limits)
         self.security = Security()
         self.greeted = False
+        self._newest_token_ends_at = self._old_token_ends_at = math.inf
         self.expires_at = math.inf
         self.max_response_bytes = limits.MESSAGE_BYTES
+        self.max_request_fields = limits.FIELDS_WITHOUT_SESSION
 
     @property
     def is_open(self) -> bool:
@@ -97,6 +100,7 @@ class Channel:
 
     def allow_large_requests(self) -> None:
         self._limits.max_message_size = limits.MESSAGE_BYTES
+        self.max_request_fields = limits.FIELDS_PER_REQUEST
 
     def get_new_channel_id(self) -> int:
         """What `SecureConnection.open` asks of its server."""
@@ -143,6 +147,10 @@ class Channel:
             asked.RequestedLifetime / 1000 or math.inf, limits.CHANNEL_LIFETIME_SECONDS
         )
         asked.RequestedLifetime = ua.UInt32(lifetime * 1000)
+        self._retire_old_token()  # asyncua would give two renewals in a row the same token id
+        # After a late renewal, requests with the old token may still be on their way.
+        self._old_token_ends_at = max(self._newest_token_ends_at, now + lifetime * (_GRACE - 1))
+        self._newest_token_ends_at = now + lifetime
         self.expires_at = now + lifetime * _GRACE + 10
         response = ua.OpenSecureChannelResponse(Parameters=self._chunks.open(asked, self))
         response.ResponseHeader.RequestHandle = request.RequestHeader.RequestHandle
@@ -157,7 +165,14 @@ class Channel:
         return self._receive(chunk)
 
     def wrap(self, request_id: int, response: bytes) -> bytes:
+        if time.monotonic() > self._old_token_ends_at:
+            self._retire_old_token()
         return self._chunks.message_to_binary(response, request_id=request_id)
+
+    def _retire_old_token(self) -> None:
+        """asyncua does so only when the client first uses the new one, which may be never."""
+        if self._chunks.next_security_token.TokenId:
+            self._chunks.revolve_tokens()
 
     def _identify(
         self, header: ua.AsymmetricAlgorithmHeader

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv6Address, ip_address
 from typing import Protocol, cast
 
@@ -47,8 +48,10 @@ class Connection(asyncio.Protocol):
         self._writable = asyncio.Event()
         self._reads = 0
         self._closed = False
-        self.lane = Lane(self._writable)
-        self.history_lane = Lane(self._writable)  # a long search must not hold up plain reads
+        lane = partial(Lane, self._writable, lambda: self.channel.max_request_bytes)
+        self.lane = lane()
+        self.history_lane = lane()  # a long search must not hold up plain reads
+        self.short_read_lane = lane()  # clients hang up on a late keep-alive read
         self.needed_at = time.monotonic()  # when it was made, or last had a session
 
     @property
@@ -98,8 +101,8 @@ class Connection(asyncio.Protocol):
         self._closed = True
         self._writable.clear()
         self._buffer.clear()
-        self.lane.close()
-        self.history_lane.close()
+        for lane in (self.lane, self.history_lane, self.short_read_lane):
+            lane.close()
         if refusal and not self._transport.is_closing():
             code = ua.StatusCode(ua.UInt32(refusal.code))
             # Some clients log the reason and drop the code.

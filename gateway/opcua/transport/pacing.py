@@ -12,6 +12,7 @@ from gateway.opcua.transport.codec import Codes, Refused
 _T = TypeVar("_T")
 
 TURN_SECONDS = 0.002
+_JOB_OVERHEAD = 1000  # what Python adds to a waiting request's bytes
 
 
 async def paced(operations: Iterable[_T]) -> AsyncIterator[_T]:
@@ -27,14 +28,17 @@ async def paced(operations: Iterable[_T]) -> AsyncIterator[_T]:
 class Lane:
     """One connection's slow requests, served in order and only while it reads the answers."""
 
-    def __init__(self, writable: asyncio.Event) -> None:
+    def __init__(self, writable: asyncio.Event, max_request_bytes: Callable[[], int]) -> None:
         self._writable = writable
+        self._max_request_bytes = max_request_bytes
         self._jobs: deque[tuple[int, Callable[[], Awaitable[None]]]] = deque()
         self._bytes = 0
         self._worker: asyncio.Task[None] | None = None
 
     def add(self, size: int, job: Callable[[], Awaitable[None]]) -> None:
-        if len(self._jobs) >= limits.WAITING_REQUESTS or self._bytes + size > limits.WAITING_BYTES:
+        size += _JOB_OVERHEAD
+        room = limits.WAITING_FULL_MESSAGES * self._max_request_bytes() - self._bytes
+        if len(self._jobs) >= limits.WAITING_REQUESTS or size > room:
             raise Refused(Codes.BadServerTooBusy)
         self._jobs.append((size, job))
         self._bytes += size

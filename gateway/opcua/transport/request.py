@@ -74,7 +74,7 @@ class Request(NamedTuple):
 
 
 def parse_request(peer: Peer, request_id: int, message: bytes, received_at: float) -> Request:
-    body = Body(message)
+    body = Body(message, peer.channel.max_request_fields)
     service, token = body.take(ua.NodeId), body.take(ua.NodeId)
     _sent_time, handle, _diagnostics = body.unpack("<qII")
     body.take(ua.String)  # the audit entry
