@@ -20,7 +20,10 @@ def command(site_file: Path) -> None:
     from gateway.cli.sitefile import load_or_exit
     from gateway.runtime.mailbox import Mailbox, NoAnswer
 
-    loaded = load_or_exit(site_file)
+    try:
+        loaded = load_or_exit(site_file)
+    except BadInput as error:
+        raise BadInput(f"{error.message} The gateway has changed nothing.") from None
     for warning in loaded.warnings:
         click.echo(str(warning), err=True)
     try:

@@ -8,6 +8,7 @@ import click
 
 from gateway import logs
 from gateway.cli.errors import BadInput, Failure
+from gateway.runtime.signals import hold_back_hangups
 
 log = logging.getLogger(__name__)
 
@@ -63,5 +64,4 @@ def command(site_file: Path, log_level: str, trace: Path | None) -> None:
 def _answer_signals_until_the_loop_runs() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit(0))
-    if sys.platform != "win32":
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    hold_back_hangups()

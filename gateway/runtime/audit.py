@@ -51,7 +51,6 @@ class AuditLog:
             else:
                 self._count_lost(event)
         self._wake.set()
-        self._log_change()
 
     @property
     def problem(self) -> str | None:
@@ -61,6 +60,18 @@ class AuditLog:
             waiting = f"{self._backlog()} lines wait in memory"
             return f"{trouble}; {waiting}, and {lost}" if self._lost else f"{trouble}; {waiting}"
         return f"the audit log is being written, but {lost} earlier" if self._lost else None
+
+    def log_change(self) -> None:
+        """Call it now and then: a writer that hangs in the disk cannot say so itself."""
+        trouble = self._trouble()
+        with self._lock:
+            if bool(trouble) == self._trouble_logged:
+                return
+            self._trouble_logged = bool(trouble)
+        if trouble:
+            _log.error("%s. Polling and commands go on", trouble)
+        else:
+            _log.warning("the audit log is being written again; %d lines were lost", self._lost)
 
     def close(self) -> None:
         self._closing.set()
@@ -85,17 +96,6 @@ class AuditLog:
         stalled = time.monotonic() - self._writing_since > _STALLED_AFTER
         cause = "the disk does not answer" if stalled else self._error
         return cause and f"cannot write the audit log {self._file.path}: {cause}"
-
-    def _log_change(self) -> None:
-        trouble = self._trouble()
-        with self._lock:
-            if bool(trouble) == self._trouble_logged:
-                return
-            self._trouble_logged = bool(trouble)
-        if trouble:
-            _log.error("%s. Polling and commands go on", trouble)
-        else:
-            _log.warning("the audit log is being written again; %d lines were lost", self._lost)
 
     def _run(self) -> None:
         while True:
@@ -127,9 +127,8 @@ class AuditLog:
             self._error = None
         except OSError as error:
             self._error = error.strerror or str(error)
-        self._log_change()  # a stall that nobody has noticed yet
         self._writing_since = math.inf
-        self._log_change()
+        self.log_change()
 
 
 class _Gap:

@@ -20,6 +20,7 @@ from gateway.lines.driver import LineDriver, Tap
 from gateway.link.api import CannotServe
 from gateway.link.parent import ChildFront
 from gateway.runtime.audit import AuditLog
+from gateway.runtime.claim import StateClaim
 from gateway.runtime.journal import Journal
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ _SHUTTING_DOWN = "the gateway shut down"
 
 
 class Gateway:
-    """With no front in its site it only polls, and keeps nothing on disk."""
+    """With no front in its site it only polls, and keeps no audit log."""
 
     def __init__(self, site: Site, log_level: str = "info", tap: Tap | None = None) -> None:
         self.site = site
@@ -49,6 +50,7 @@ class Gateway:
             if settings
         ]
         self._audit: AuditLog | None = None
+        self._claim: StateClaim | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._start_time = time.time()
 
@@ -58,6 +60,7 @@ class Gateway:
         await self._start_modbus()
         if site.modbus or self._children:
             self._audit = AuditLog(site.state_dir)
+            self._claim = StateClaim(site.state_dir)
             self.bridge.hub.event_listeners.append(self._write_audit)
         self.record(EventKind.START, f"version {__version__}, {site.path}")
         self._drive_lines()
@@ -81,7 +84,8 @@ class Gateway:
                 self._drivers.pop(name).close()
         self.site = site
         self.bridge.reconfigure(site)
-        self._journal.forget_removed()
+        for station in leaving:
+            self._journal.forget(station.name)
         if self._modbus:
             self._modbus.reconfigure(site)
         for child in self._children:
@@ -118,8 +122,8 @@ class Gateway:
         problems = [f"line {name} is not being polled" for name in self.stuck_lines()]
         problems += filter(None, (child.problem for child in self._children))
         warnings = [warning for child in self._children for warning in child.warnings]
-        if self._audit and self._audit.problem:
-            warnings.append(self._audit.problem)
+        if self._audit and self._claim:
+            warnings += filter(None, (self._audit.problem, self._claim.warning))
         fronts = {"modbus": self.site.modbus, "opcua": self.site.opcua}
         clients = {front: 0 for front, settings in fronts.items() if settings}
         clients |= Counter(client.front for client in self.bridge.hub.clients)
@@ -152,6 +156,8 @@ class Gateway:
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)
         self.bridge.tick()
+        if self._audit:
+            self._audit.log_change()
 
     def _write_audit(self, event: Event) -> None:
         if self._audit and event.kind not in (EventKind.FAULT, EventKind.FAULT_CLEARED):

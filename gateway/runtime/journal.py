@@ -24,9 +24,8 @@ class Journal:
         bridge.watch(self._note_snapshot)
         bridge.hub.event_listeners.append(self._note_event)
 
-    def forget_removed(self) -> None:
-        stations = self._bridge.stations
-        self._states = {name: state for name, state in self._states.items() if name in stations}
+    def forget(self, name: str) -> None:
+        self._states.pop(name, None)
 
     def _note_snapshot(self, name: str) -> None:
         station = self._bridge.stations.get(name)

@@ -31,14 +31,15 @@ class Mailbox:
         self._prefix = hashlib.sha256(bytes(site.path.resolve())).hexdigest()[:12]
 
     def serve(self, answer: Callable[[], Any]) -> None:
-        """In a thread of its own, for as long as the process lives: a disk may stall."""
+        """In a thread of its own, since a disk may stall. `answer` gives None during shutdown."""
         threading.Thread(target=self._serve, args=[answer], name="mailbox", daemon=True).start()
 
     def ask(self) -> Any:
         request = self._folder / f"{self._prefix}-{secrets.token_hex(8)}.request"
         answer = request.with_suffix(".answer")
         nobody = NoAnswer(
-            "no gateway is running with this site file. If state_dir was changed, restart it"
+            f"no gateway is running with this site file, or it cannot write {self._folder}. "
+            "A change of state_dir needs a restart"
         )
         try:
             request.touch()
@@ -46,22 +47,26 @@ class Mailbox:
                 raise nobody
             if not _wait_until(answer.exists, _ANSWER_SECONDS):
                 raise NoAnswer("the gateway took the request, but did not answer: see its log")
-            return json.loads(answer.read_bytes())
+            content = json.loads(answer.read_bytes())
         except FileNotFoundError:
             raise nobody from None
         except OSError as error:
-            raise NoAnswer(
-                f"cannot use {self._folder}: {error.strerror}. Run this as the gateway's user"
-            ) from None
+            denied = isinstance(error, PermissionError)
+            fix = "Run this as the gateway's user" if denied else "Send the gateway SIGHUP instead"
+            raise NoAnswer(f"cannot use {self._folder}: {error.strerror}. {fix}") from None
         finally:
             for leftover in (request, answer):
                 with contextlib.suppress(OSError):
                     leftover.unlink()
+        if content is None:
+            raise NoAnswer("the gateway is shutting down")
+        return content
 
     def _serve(self, answer: Callable[[], Any]) -> None:
         with contextlib.suppress(OSError):
             for leftover in self._folder.glob(f"{self._prefix}-*"):
-                leftover.unlink()
+                if leftover.suffix != ".request":  # somebody may be waiting for that
+                    leftover.unlink()
         while True:
             with contextlib.suppress(OSError):  # the asker finds out, and says so
                 self._folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,10 @@
 """Reads the files again and applies them to a running gateway, or leaves it as it is."""
 
 import asyncio
+import json
 import logging
+import time
+from concurrent.futures import Future
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +12,7 @@ from gateway.bridge.events import EventKind
 from gateway.config.load import load_site
 from gateway.config.problems import ConfigError
 from gateway.config.site import Site
+from gateway.runtime import systemd
 from gateway.runtime.gateway import Gateway
 
 log = logging.getLogger(__name__)
@@ -28,22 +32,62 @@ class ReloadReport(NamedTuple):
 
 
 class Reloader:
+    """Requests wait for `serve`, so that no reload meets the start, the shutdown or another."""
+
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
-        self._one_at_a_time = asyncio.Lock()
+        self._loop = asyncio.get_running_loop()
+        self._requested = asyncio.Event()
+        self._askers: list[Future[ReloadReport | None]] = []
+        self._closed = False
 
-    async def reload(self) -> ReloadReport:
-        async with self._one_at_a_time:
+    def request(self) -> None:
+        self._requested.set()
+
+    def ask_from_thread(self) -> ReloadReport | None:
+        """None if the gateway shuts down first."""
+        asker: Future[ReloadReport | None] = Future()
+        try:
+            self._loop.call_soon_threadsafe(self._add, asker)
+        except RuntimeError:  # the loop has ended
+            return None
+        return asker.result()
+
+    async def serve(self) -> None:
+        while await self._requested.wait():
+            self._requested.clear()
+            waiting = len(self._askers)  # who asks later may have changed the files again
+            systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
             report = await self._apply()
+            self._record(report)
+            systemd.notify("READY=1")
+            for _ in range(waiting):
+                self._askers.pop(0).set_result(report)
+
+    def close(self) -> None:
+        self._closed = True
+        while self._askers:
+            self._askers.pop().set_result(None)
+
+    def _add(self, asker: Future[ReloadReport | None]) -> None:
+        if self._closed:
+            asker.set_result(None)
+        else:
+            self._askers.append(asker)
+            self.request()
+
+    def _record(self, report: ReloadReport) -> None:
         for line in report.lines:
             log.log(logging.INFO if report.applied else logging.ERROR, "reload: %s", line)
         for key in report.needs_restart:
             log.warning("reload: %s needs a restart, and stays as it was until then", key)
+        summary = "; ".join(
+            [*report.lines, *(f"{k} needs a restart" for k in report.needs_restart)]
+        )
         if not report.applied:
             log.error("reload: refused, and nothing has changed")
-        summary = "; ".join(report.lines) if report.applied else "refused: nothing changed"
+            summary = f"refused: {summary}"
         self._gateway.record(EventKind.RELOAD, summary)
-        return report
 
     async def _apply(self) -> ReloadReport:
         running = self._gateway.site
@@ -79,9 +123,9 @@ def without_restart_changes(running: Site, wanted: Site) -> tuple[Site, list[str
 
 def describe_changes(old: Site, new: Site) -> list[str]:
     changes = [
-        f"changed [{front}] {', '.join(keys)}"
+        f"changed [{front}] {keys}"
         for front in _LIVE_KEYS
-        if getattr(old, front) and (keys := _differing(getattr(old, front), getattr(new, front)))
+        if getattr(old, front) and (keys := _new_keys(getattr(old, front), getattr(new, front)))
     ]
     for kind, attribute in (("line", "lines"), ("device", "devices")):
         before = {each.name: each for each in getattr(old, attribute)}
@@ -90,9 +134,22 @@ def describe_changes(old: Site, new: Site) -> list[str]:
         for name, each in after.items():
             if name not in before:
                 changes.append(f"added {kind} {name}")
-            elif keys := _differing(before[name], each):
-                changes.append(f"changed {kind} {name}: {', '.join(keys)}")
+            elif keys := _new_keys(before[name], each):
+                changes.append(f"changed {kind} {name}: {keys}")
     return changes
+
+
+def _new_keys(old: Any, new: Any) -> str:
+    """With their values, or the audit log could not tell since when a start was allowed."""
+    return ", ".join(_stated(key, getattr(new, key)) for key in _differing(old, new))
+
+
+def _stated(key: str, value: object) -> str:
+    if value is None:
+        return f"{key} unset"
+    if isinstance(value, int | str | tuple):
+        return f"{key} = {json.dumps(value, ensure_ascii=False, default=str)}"
+    return key  # a model or a mapping
 
 
 def _differing(old: Any, new: Any) -> list[str]:

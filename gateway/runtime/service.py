@@ -3,14 +3,13 @@
 import asyncio
 import gc
 import logging
-import time
 
 from gateway.config.site import Site
 from gateway.lines.driver import Tap
 from gateway.runtime import systemd
 from gateway.runtime.gateway import Gateway
 from gateway.runtime.mailbox import Mailbox
-from gateway.runtime.reload import Reloader, ReloadReport
+from gateway.runtime.reload import Reloader
 from gateway.runtime.signals import on_signal, stop_requested
 
 log = logging.getLogger(__name__)
@@ -33,28 +32,19 @@ async def serve(site: Site, log_level: str, tap: Tap | None) -> None:
 
 
 async def _run(gateway: Gateway) -> None:
-    loop = asyncio.get_running_loop()
-    hung_up = asyncio.Event()
-    on_signal("SIGHUP", hung_up.set)
     reloader = Reloader(gateway)
-
-    async def reload() -> ReloadReport:
-        systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        try:
-            return await reloader.reload()
-        finally:
-            systemd.notify("READY=1")
-
-    await gateway.start()
-    gc.freeze()  # a full collection of a large site would hold up a stop
-    Mailbox(gateway.site).serve(lambda: asyncio.run_coroutine_threadsafe(reload(), loop).result())
-    log.info("ready: %s", _served(gateway.site))
-    systemd.notify("READY=1")
-    async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(_feed_watchdog(gateway))
-        while await hung_up.wait():
-            hung_up.clear()
-            await reload()
+    on_signal("SIGHUP", reloader.request)
+    Mailbox(gateway.site).serve(reloader.ask_from_thread)
+    try:
+        await gateway.start()
+        gc.freeze()  # a full collection of a large site would hold up a stop
+        log.info("ready: %s", _served(gateway.site))
+        systemd.notify("READY=1")
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_feed_watchdog(gateway))
+            await reloader.serve()
+    finally:
+        reloader.close()
 
 
 async def _feed_watchdog(gateway: Gateway) -> None:

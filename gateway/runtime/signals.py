@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import sys
 from collections.abc import Callable
 
 
@@ -11,6 +12,12 @@ def stop_requested() -> asyncio.Event:
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         on_signal(name, requested.set)
     return requested
+
+
+def hold_back_hangups() -> None:
+    """Until `on_signal` takes SIGHUP over: one that comes meanwhile neither kills nor is lost."""
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
 
 
 def on_signal(name: str, action: Callable[[], object]) -> None:
@@ -23,3 +30,5 @@ def on_signal(name: str, action: Callable[[], object]) -> None:
         loop.add_signal_handler(number, action)
     except NotImplementedError:  # Windows
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {number})

@@ -60,6 +60,7 @@ def test_who_started_the_x_rays_and_all_that_followed(plant):
     line.keys["poll_ms"] = 30
     assert run_command("reload", gateway.write_site().site_path).returncode == 0
     then("reload")
+    assert entries(gateway)[-1]["detail"] == "changed line bay1: poll_ms = 30"
     assert gateway.stop() == 0
     then("shutdown")
 
@@ -76,6 +77,7 @@ def test_a_disk_that_does_not_answer_delays_no_stop_and_is_reported(plant):
         "import os, threading\nos.fsync = lambda file: threading.Event().wait()\n"
     )
     web = Web(gateway.start().web_url)
+    gateway.wait_for_log("cannot write the audit log")
     wait_until(lambda: "the disk does not answer" in web.get("/healthz").text)
     with ModbusClient(gateway.modbus_port) as plc:
         assert plc.set(load_site(gateway.site_path).site.devices[0], "command", 2) == 0
@@ -83,4 +85,17 @@ def test_a_disk_that_does_not_answer_delays_no_stop_and_is_reported(plant):
     assert web.get("/healthz").status == 200
     assert web.metrics()["ionizer_gateway_warnings"] == 1
     assert gateway.stop() == 0
-    assert "cannot write the audit log" in gateway.log and "never reached" in gateway.log
+    assert "never reached" in gateway.log
+
+
+def test_a_second_gateway_on_one_state_dir_warns_until_the_first_has_gone(plant):
+    plant.line(plugged=False).add("bar", "SIB5S-C", 1)
+    first = plant.gateway(modbus=True).start()
+    wait_until(lambda: entries(first))
+    second = plant.gateway(web=True, state_dir=str(first.state_dir)).start()
+    web = Web(second.web_url)
+    wait_until(lambda: "warning: another gateway uses" in web.get("/healthz").text)
+    assert first.stop() == 0
+    wait_for_value(lambda: web.get("/healthz").text, "ok\n")
+    assert story(first) == ["start", "start", "shutdown"]
+    assert "another gateway" in second.log and "another gateway" not in first.log

@@ -1,10 +1,12 @@
+import os
 import signal
 
 import pytest
 
 from gateway.points import Result
-from tests.support.plant import run_command
-from tests.support.waiting import wait_until
+from tests.support.opcua import NodeOpcua
+from tests.support.plant import OPEN_OPCUA, run_command
+from tests.support.waiting import wait_for_value, wait_until
 
 RUN, STOP = 1, 2
 STEADY = {"speed": 8, "poll_ms": 20, "offline_after": 20, "stale_ms": 60_000}
@@ -57,9 +59,11 @@ def test_a_bad_file_changes_nothing_and_its_errors_are_shown(gateway, line, plc)
     line.device_keys["xray"]["unit"] = 9
     done = run_command("reload", gateway.write_site().site_path)
     assert (done.returncode, "adress" in done.stderr) == (2, True)
+    assert "has changed nothing" in done.stderr
     gateway.signal(signal.SIGHUP)
     gateway.wait_for_log("nothing has changed")
     assert "adress" in gateway.log
+    wait_until(lambda: "adress" in (gateway.state_dir / "audit.jsonl").read_text())
     assert plc.get("xray", "online")
 
 
@@ -69,7 +73,7 @@ def test_a_held_one_starts_nothing_where_its_unit_now_leads_to_another_device(ga
     plc.wait_for("bar", "command_result", Result.CONFIRMED)
     line.device_keys["xray"]["unit"], line.device_keys["bar"]["unit"] = 2, 1
     gateway.write_site().signal(signal.SIGHUP)
-    gateway.wait_for_log("reload: changed device bar: unit")
+    gateway.wait_for_log("reload: changed device bar: unit = 1")
     assert plc.command("bar", RUN, RUN) == 0  # at unit 2, which is the X-ray head now
     line.wait_polls(line["xray"])
     assert line.commands() == ["RUN"]
@@ -95,13 +99,14 @@ def test_a_line_moves_to_another_port(plant, gateway, line, plc):
     assert "changed line bay1: port" in reload(gateway)
     plc.wait_good("xray")
     assert plc.get("xray", "running")
+    gateway.wait_for_log("xray: online, running")
 
 
 def test_a_device_goes_out_of_service_and_comes_back(gateway, line, plc):
     xray = line["xray"]
     xray.start()
     line.device_keys["xray"]["enabled"] = False
-    reload(gateway)
+    assert "changed device xray: enabled = false" in reload(gateway)
     line.wait_polls(line["bar"])
     line.forget()
     assert (plc.get("xray", "quality"), plc.command("xray", 0, RUN)) == (3, 0x0B)
@@ -111,6 +116,68 @@ def test_a_device_goes_out_of_service_and_comes_back(gateway, line, plc):
     line.device_keys["xray"]["enabled"] = True
     reload(gateway)
     plc.wait_for("xray", "stopped", 1)
+
+
+def test_a_subscription_outlives_a_bad_file_and_its_devices_absence(plant, line):
+    gateway = plant.gateway(opcua=OPEN_OPCUA).start()
+    nodes = "blower.Status.Running", "xray.Status.Running"
+    with NodeOpcua(plant.folder) as node, node.connect(gateway.opcua_url) as client:
+        wait_until(lambda: {each.status for each in client.read_all(nodes)} == {"Good"})
+        seen = client.subscribe(*nodes)
+
+        def reload_until(status):
+            gateway.write_site().signal(signal.SIGHUP)
+            wait_for_value(lambda: [each.status for each in seen(nodes[1])[-1:]], [status])
+
+        gateway.write_site(gateway.toml()[:-9]).signal(signal.SIGHUP)  # saved in part
+        gateway.wait_for_log("reload: refused")
+        keys = line.device_keys.pop("xray")
+        reload_until("BadNodeIdUnknown")
+        line.device_keys["xray"] = keys | {"enabled": False}
+        reload_until("BadOutOfService")
+        line.device_keys["xray"] = keys
+        reload_until("Good")
+        plant.lines["bay2"]["blower"].start()
+        wait_for_value(lambda: [each[:2] for each in seen()], [(False, "Good"), (True, "Good")])
+
+
+def test_a_hangup_while_it_starts_is_not_lost(plant, line):
+    gateway = plant.gateway(modbus=True, env={"PYTHONPATH": str(plant.folder)})
+    (plant.folder / "sitecustomize.py").write_text(
+        "import os, signal, sys\n"
+        "def hook(event, arguments):\n"
+        "    if event == 'import' and arguments[0] == 'gateway.runtime.service':\n"
+        "        os.kill(os.getpid(), signal.SIGHUP)\n"
+        "sys.addaudithook(hook)\n"
+    )
+    gateway.start().wait_for_log("reload: nothing has changed")
+
+
+def test_a_reload_asked_for_while_it_starts_waits_until_it_is_ready(plant, line):
+    gateway = plant.gateway(opcua=OPEN_OPCUA).launch()
+    slow_front = wait_until(lambda: gateway.child("opcua"))
+    os.kill(slow_front, signal.SIGSTOP)
+    requests = gateway.state_dir / "reload"
+    wait_until(requests.is_dir)
+    os.utime(requests, (0, 0))
+    line.add("new", "SXN-15S", 4)
+    asker = plant.process("reload", gateway.write_site().site_path).launch()
+    wait_until(lambda: requests.stat().st_mtime and not any(requests.iterdir()), "the pick-up")
+    os.kill(slow_front, signal.SIGCONT)
+    assert (asker.wait(90), "added device new" in asker.log) == (0, True)
+
+
+def test_a_shutdown_ends_a_reload_that_is_under_way(plant, gateway, line, plc):
+    line["xray"].start()
+    line.unplug()
+    plc.wait_for("xray", "quality", 3)
+    plc.command("xray", STOP)
+    del line.device_keys["xray"]
+    asker = plant.process("reload", gateway.write_site().site_path).launch()
+    gateway.wait_for_log("reload: seeing stops through")
+    gateway.signal(signal.SIGTERM)
+    assert (asker.wait(), "is shutting down" in asker.log) == (1, True)
+    assert (gateway.wait(), "removed device" in gateway.log) == (0, False)
 
 
 def test_reload_says_so_when_no_gateway_runs(plant, line):
