@@ -24,7 +24,12 @@ def report(status: Document, *, only_trouble: bool) -> Group:
     ]
     if not gateway["polling"]:
         return Group(heading, _troubles(notices), Text("Nothing is known about the ionizers."))
-    troubles = [*notices, *_troubles_of(status["lines"]), *_troubles_of(status["devices"])]
+    # The devices of one lost port would push an alarm elsewhere off the screen.
+    dead_lines = {line["name"] for line in status["lines"] if line["level"] == "fault"}
+    ranked = sorted(
+        status["devices"], key=lambda each: each["line"] in dead_lines and len(each["troubles"]) < 2
+    )
+    troubles = [*notices, *_troubles_of(status["lines"]), *_troubles_of(ranked)]
     parts: list[RenderableType] = [heading, _tally(status["devices"])]
     if troubles:
         parts += ["", _troubles(troubles)]

@@ -15,6 +15,7 @@ from gateway.link.api import ChildApi, LinkDown
 NOT_POLLING = "the polling process does not answer"
 
 _FAULTS = (EventKind.FAULT, EventKind.FAULT_CLEARED)
+_ALIVE_CHECK_SECONDS = 0.1
 _QUESTION_PAUSE = 0.005  # between two questions to the polling process, whoever asks
 
 
@@ -69,7 +70,9 @@ class Source:
         if link.check_alive() and time.monotonic() >= self._good_until:
             if self._question is None or self._question.done():
                 self._question = asyncio.create_task(self._ask_diagnostics())
-            await asyncio.shield(self._question)  # it outlives a viewer who goes away
+            question = self._question  # it outlives a viewer who goes away
+            while not question.done() and link.check_alive():
+                await asyncio.wait([question], timeout=_ALIVE_CHECK_SECONDS)
         if not link.check_alive():
             self._forget()
             self._diagnostics = None

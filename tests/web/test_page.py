@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import signal
 from types import SimpleNamespace
 
@@ -21,11 +22,11 @@ NAMES = ".row .who strong"
 @pytest.fixture(scope="module")
 def running():
     with Browser() as page, Plant() as plant:
+        plant.line("bay2", plugged=False, port=MARKUP).add("far", "SIB5S-C", 4)
         line = plant.line("bay1", speed=math.inf, poll_ms=50, timeout_ms=1000)
         line.add("bar", "SIB5S-C", 1).start()
         line.add("blower", "SBL-20W", 2)
         line.add("노광기", "SXN-052T", 3).set({"head2.run_hours": 70_000})
-        plant.line("bay2", plugged=False, port=MARKUP).add("far", "SIB5S-C", 4)
         gateway = plant.gateway(modbus=True, opcua=OPEN_OPCUA, web=True).start()
         yield SimpleNamespace(page=page, line=line, gateway=gateway)
 
@@ -49,6 +50,8 @@ def test_an_alarm_comes_to_the_top_without_a_refresh_and_goes_again(site):
     site.line["blower"].alarm(2)
     page.wait_for("#attention .row", "Alarm: fan")
     assert page.texts(NAMES) == ["Line bay2", "blower", "far", "bar", "노광기"]
+    status = run_command("status", site.gateway.site_path, "--trouble").stdout
+    assert re.findall(r"FAULT +(\S+)", status) == ["bay2", "blower", "far"]
     assert page.run("document.title").startswith("2 ionizers and 1 line need attention")
     site.line["blower"].alarm(0)
     wait_for_value(lambda: page.texts(NAMES), ["Line bay2", "far", "bar", "blower", "노광기"])
@@ -75,7 +78,7 @@ def test_a_devices_view_is_live_and_fits_a_phone(site):
     page.wait_for(".registers tr", "head2.run_hours70000 h1 4464")
     page.wait_for(".nodes tr", "ns=2;s=노광기.Status.Runningnot running")
     with ModbusClient(site.gateway.modbus_port) as plc:
-        device = load_site(site.gateway.site_path).site.devices[2]
+        device = load_site(site.gateway.site_path).site.devices[-1]
         assert [plc.set(device, "command", value) for value in (0, 1)] == [0, 4]
     page.wait_for(".events tr", "Runrefused: start not allowed")
     page.wait_for(".events tr", "Modbus · 127.0.0.1")

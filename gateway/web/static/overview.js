@@ -102,7 +102,10 @@ function arrange() {
     button.setAttribute("aria-pressed", name === choice);
   }
 
-  const lifted = { fault: [], warning: [] };
+  // The devices of one lost port would push an alarm elsewhere off the screen.
+  const lifted = { fault: [], cutOff: [], warning: [] };
+  const rank = ({ level, line, troubles }) =>
+    (troubles.length === 1 && lines.get(line).line.level === "fault" ? "cutOff" : level);
   const calm = new Map([...lines.keys()].map((name) => [name, []]));
   for (const entry of lines.values()) {
     const { line } = entry;
@@ -110,9 +113,9 @@ function arrange() {
   }
   for (const { device, node } of found) {
     if (!CHOICES[choice](device)) continue;
-    (inTrouble(device) ? lifted[device.level] : calm.get(device.line)).push(node);
+    (inTrouble(device) ? lifted[rank(device)] : calm.get(device.line)).push(node);
   }
-  place(attention.list, [...lifted.fault, ...lifted.warning]);
+  place(attention.list, Object.values(lifted).flat());
   for (const [name, nodes] of calm) place(lines.get(name).list, nodes);
   const filled = [attention, ...lines.values()].filter(({ list }) => list.firstChild);
   place(byId("groups"), filled.map(({ node }) => node));
