@@ -27,6 +27,7 @@ tests:
       - {series: 'ionizer_commands_total{instance="a", line="bay1", device="x", result="not_confirmed"}', values: 0x5 1x35}
       - {series: 'ionizer_online{instance="a", line="bay1", device="spare"}', values: 0x40}
       - {series: 'ionizer_enabled{instance="a", line="bay1", device="spare"}', values: 0x40}
+      - {series: 'ionizer_commands_total{instance="a", line="bay1", device="spare", result="not_confirmed"}', values: 0+1x40}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 40m, exp_samples: []}
 

@@ -87,7 +87,10 @@ groups:
           summary: "The interlock of {{ $labels.device }} has been off for 15 minutes"
 
       - alert: IonizerCommandNotConfirmed
-        expr: increase(ionizer_commands_total{result="not_confirmed"}[10m]) > 0
+        # Out of service, a device is not polled, and so no stop is ever confirmed.
+        expr: >
+          increase(ionizer_commands_total{result="not_confirmed"}[10m]) > 0
+          unless ignoring (result) ionizer_enabled == 0
         labels: {severity: warning}
         annotations:
           summary: "A command to {{ $labels.device }} was not confirmed: see the audit log"
