@@ -154,9 +154,9 @@ class Bench:
         self.model.observe_events(nid(notifier), seen.append)
         return seen
 
-    def remark(self, condition, event_id, comment="", method="Acknowledge"):
+    def remark(self, condition, event_id, comment="", method="Acknowledge", locale=None):
         found = self.model.method(nid(condition), nid(f"{condition}.{method}"))
-        arguments = [ua.Variant(event_id), ua.Variant(ua.LocalizedText(comment))]
+        arguments = [ua.Variant(event_id), ua.Variant(ua.LocalizedText(comment, locale))]
         return found.call(arguments, OPERATOR).name
 
     async def history(self, node, details, point=None, release=False):

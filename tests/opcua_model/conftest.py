@@ -3,7 +3,9 @@ import asyncio
 import pytest
 from asyncua import Server
 
+from gateway.opcua.model.history import recorder
 from tests.opcua_model.bench import Bench, device, site_of
+from tests.support.waiting import TIMEOUT
 
 
 @pytest.fixture(scope="session")
@@ -16,8 +18,9 @@ def standard_server():
 
 
 @pytest.fixture
-async def start_bench(standard_server, tmp_path):
+async def start_bench(standard_server, tmp_path, monkeypatch):
     """Starting another ends the one before, as a restart of the gateway would."""
+    monkeypatch.setattr(recorder, "_CLOSE_SECONDS", TIMEOUT)  # tests go on to touch the file
     running = []
 
     async def start(lines=None, **opcua):

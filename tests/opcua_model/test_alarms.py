@@ -1,13 +1,22 @@
+import asyncio
+
 import pytest
 from asyncua import ua
 from asyncua.ua import ObjectIds as Ids
 
 from gateway.bridge.events import EventKind
+from gateway.opcua.model import live
 from gateway.points import Quality
 from tests.opcua_model.bench import OPERATOR, device, fields_of, nid
+from tests.support.waiting import eventually
 
 BAR_ALARM = "bar.Alarms.DeviceAlarm"
 STATE = ("ActiveState/Id", "AckedState/Id", "Retain")
+
+
+@pytest.fixture(autouse=True)
+def quick_hang(monkeypatch):
+    monkeypatch.setattr(live, "HANG_SECONDS", 0)
 
 
 def standing(bench, notifier=Ids.Server, *paths):
@@ -100,7 +109,28 @@ async def test_going_offline_spoils_an_alarms_quality_but_does_not_clear_it(benc
 async def test_a_hung_polling_process_shows_as_devices_offline(bench):
     bench.reply("bar")
     bench.hang()
-    assert standing(bench, "bar", "ConditionName", "Quality") == [("Offline", "BadNoCommunication")]
+    found = await eventually(lambda: standing(bench, "bar", "ConditionName", "Quality"))
+    assert found == [("Offline", "BadNoCommunication")]
+    bench.wake()
+    assert standing(bench, "bar", "ActiveState/Id", "Quality") == [(False, "Good")]
+
+
+async def test_a_link_that_is_dead_for_an_instant_raises_nothing(bench):
+    bench.reply("bar")
+    events = bench.events(Ids.Server)
+    bench.hang()
+    bench.wake()
+    await asyncio.sleep(0.01)  # timers run in order, so that of the hang would be past
+    assert events == []
+
+
+async def test_a_cleared_alarm_still_tells_what_it_was(bench):
+    bench.reply("xray", {"head2.alarm": 1, "interlock": False})
+    bench.reply("xray", {"head2.alarm": 0, "interlock": True})
+    assert standing(bench, "xray", "Message") == [
+        ("Interlock is on",),
+        ("Head 2 alarm cleared: head fail (code 1)",),
+    ]
 
 
 async def test_another_code_must_be_acknowledged_anew_and_not_by_an_old_event(bench):
@@ -125,6 +155,16 @@ async def test_a_comment_acknowledges_nothing_and_shows_on_the_node(bench):
     assert standing(bench, "bar", "AckedState/Id") == [(False,)]
 
 
+@pytest.mark.parametrize("method", ["Acknowledge", "AddComment"])
+@pytest.mark.parametrize(("locale", "left"), [(None, "old"), ("en", "")])
+async def test_an_empty_comment_erases_the_old_only_if_it_has_a_locale(bench, method, locale, left):
+    bench.reply("bar", alarm=1)
+    event_id, _ = bench.shown(f"{BAR_ALARM}.EventId")
+    bench.remark(BAR_ALARM, event_id, "old", "AddComment")
+    assert bench.remark(BAR_ALARM, event_id, "", method, locale) == "Good"
+    assert standing(bench, "bar", "Comment") == [(left,)]
+
+
 async def test_bad_arguments_change_nothing(bench):
     bench.reply("bar", alarm=1)
     event_id = bench.read(f"{BAR_ALARM}.EventId").Value
@@ -133,9 +173,10 @@ async def test_bad_arguments_change_nothing(bench):
     for arguments, status in [
         (None, "BadArgumentsMissing"),
         ([event_id, comment, comment], "BadTooManyArguments"),
-        ([comment, event_id], "BadTypeMismatch"),
-        ([ua.Variant([event_id.Value]), comment], "BadTypeMismatch"),
-        ([event_id, ua.Variant(ua.LocalizedText("x" * 1001))], "BadOutOfRange"),
+        ([comment, event_id], "BadInvalidArgument"),
+        ([ua.Variant([event_id.Value]), comment], "BadInvalidArgument"),
+        ([event_id, ua.Variant(ua.LocalizedText("x" * 1001))], "BadInvalidArgument"),
+        ([event_id, ua.Variant(ua.LocalizedText("not UTF-8: \udcff"))], "BadInvalidArgument"),
     ]:
         assert method.call(arguments, OPERATOR).name == status
     assert bench.remark(BAR_ALARM, event_id.Value, method="Disable") == "BadNotExecutable"
@@ -155,9 +196,11 @@ async def test_a_device_removed_disabled_or_replaced_takes_its_alarms_along(benc
 
 
 async def test_a_device_out_of_service_raises_nothing(start_bench):
-    bench = await start_bench({"bay1": [device("bar", "SIB5S-C", enabled=False)]})
+    bench = await start_bench(
+        {"bay1": [device("bar", "SIB5S-C", enabled=False), device("in", "SIB5S-C", 2)]}
+    )
     bench.hang()
-    assert standing(bench) == []
+    assert await eventually(lambda: standing(bench)) == [("in", "Offline")]
     assert bench.shown("bar.Alarms.Offline.EnabledState.Id") == (False, "Good")
     assert bench.shown("bar.Alarms.Offline.ActiveState") == (None, "BadConditionDisabled")
 

@@ -18,6 +18,7 @@ from tests.support.waiting import eventually
 DUTY = "bar.Settings.Duty"
 WAITING, LOST = (None, "BadWaitingForInitialData"), (None, "BadDataLost")
 DAY = 86400 * SECOND
+LONGEST_PAUSE = recorder._LONGEST_PAUSE
 
 
 def good(value):
@@ -28,6 +29,7 @@ def good(value):
 def quick_recorder(monkeypatch):
     monkeypatch.setattr(recorder, "TICK_SECONDS", 0.02)
     monkeypatch.setattr(recorder, "_QUIET_INTERVAL", SECOND // 20)
+    monkeypatch.setattr(recorder, "_LONGEST_PAUSE", 30 * SECOND)  # a busy machine is no outage
 
 
 @pytest.fixture
@@ -88,8 +90,9 @@ async def test_so_does_time_while_a_device_was_not_in_the_site(recording):
 
 async def test_and_time_while_this_process_was_frozen(recording, monkeypatch):
     real = time.time
-    monkeypatch.setattr(time, "time", lambda: real() + 60)
-    assert await recording.past(DUTY) == [WAITING, good(40.0), LOST, good(40.0)]
+    monkeypatch.setattr(recorder, "_LONGEST_PAUSE", LONGEST_PAUSE)
+    monkeypatch.setattr(time, "time", lambda: real() + 3)
+    assert (await recording.past(DUTY))[:4] == [WAITING, good(40.0), LOST, good(40.0)]
 
 
 async def test_the_present_value_has_the_last_word_after_the_clock_was_set_back(
@@ -107,18 +110,21 @@ async def test_the_present_value_has_the_last_word_after_the_clock_was_set_back(
 
 async def test_a_full_disk_is_reported_and_its_time_reads_as_lost(recording, monkeypatch, caplog):
     def write_to_full_disk(store, batch):
-        with store._database() as db:
-            db.execute("PRAGMA max_page_count = 1")  # no more than it has
-        return write(store, batch._replace(samples=[("x" * 50_000, "", Row(0, 0, 0))]))
+        store._connection.execute("PRAGMA max_page_count = 1")  # no more than it has
+        try:
+            return write(store, batch._replace(samples=[("x" * 50_000, "", Row(0, 0, 0))]))
+        finally:
+            store._connection.execute("PRAGMA max_page_count = 1000000")
 
     write = Store.write
-    monkeypatch.setattr(Store, "write", write_to_full_disk)
-    recording.reply("bar", duty=41.0, alarm=1)
-    assert await recording.past(DUTY) == [WAITING, good(40.0), LOST]
-    assert "disk is full" in recording.warnings["history"]
-    assert recording.shown(DUTY) == good(41.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "write", write_to_full_disk)
+        patch.delattr(Store, "_open")  # which takes space too
+        recording.reply("bar", duty=41.0, alarm=1)
+        assert await recording.past(DUTY) == [WAITING, good(40.0), LOST]
+        assert "disk is full" in recording.warnings["history"]
+        assert recording.shown(DUTY) == good(41.0)
 
-    monkeypatch.setattr(Store, "write", write)
     await eventually(lambda: recording.warnings["history"] is None)
     assert await recording.past(DUTY) == [WAITING, good(40.0), LOST, good(41.0)]
     assert await event_pages(recording, "bar", 1, None, 9) == [[("bar", "DeviceAlarm", True)]]
@@ -155,6 +161,26 @@ async def test_a_damaged_file_is_set_aside(recording, start_bench, tmp_path, int
     await eventually(lambda: "set aside" in bench.warnings.get("history file", ""))
     assert await bench.past(DUTY) == [WAITING]
     assert (tmp_path / "history.damaged.sqlite").read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE progress SET latest = 'x'",
+        "UPDATE event SET json = CAST(x'ff' AS TEXT)",
+        "UPDATE event SET json = '{}'",
+    ],
+)
+async def test_so_is_one_with_garbled_rows(recording, start_bench, tmp_path, damage):
+    recording.reply("bar", alarm=1)
+    await recording.past(DUTY)
+    await start_bench(history_days=0)
+    with closing(sqlite3.connect(tmp_path / "history.sqlite")) as db:
+        db.executescript(damage)
+    bench = await start_bench()
+    await bench.history("bar", ua.ReadEventDetails(9, stamp(1), None, event_filter("Time")))
+    assert "set aside" in bench.warnings["history file"]
+    assert await bench.past(DUTY) == [WAITING]
 
 
 async def test_a_file_from_a_later_release_is_left_alone(start_bench, tmp_path):

@@ -46,14 +46,16 @@ class DeviceAlarms:
     def standing(self) -> Iterator[Condition]:
         return (condition for condition in self._conditions.values() if condition.retained)
 
-    def evaluate(self) -> None:
-        """Follow the subject's new state."""
+    def evaluate(self, hung: bool) -> None:
+        """Follow the subject's new state. While the polling process hangs, it is offline."""
         if not self._subject.snapshot.state.enabled:
             self.withdraw("Device is out of service")
             return
         for name, alarm in alarms_of(self.device.model).items():
             sample = self._input(alarm)
             value = sample.value  # None: unknown, which neither raises nor clears
+            if hung and alarm.kind is AlarmKind.OFFLINE:
+                value = False
             finding = None if value is None else alarm.finding(self.device.model, value)
             old = self._conditions.get(name)
             if old is None and finding is None:
@@ -66,7 +68,8 @@ class DeviceAlarms:
                 self._set(_raised(new, finding, now), old)
                 continue
             if value is not None and not finding and old.active:
-                new = replace(new, active=False, active_time=now, message=alarm.normal_message)
+                message = alarm.cleared_message(old.message)
+                new = replace(new, active=False, active_time=now, message=message)
             if new is not old:
                 self._set(_next_event(new, now), old)
 
@@ -78,8 +81,10 @@ class DeviceAlarms:
                 disabled = replace(condition, enabled=False, active=False, message=reason)
                 self._announce(_next_event(disabled, time.time()))
 
-    def remark(self, name: str, event_id: bytes, comment: str, user: str, acknowledge: bool) -> int:
-        """Acknowledge or AddComment. Returns the status."""
+    def remark(
+        self, name: str, event_id: bytes, comment: str | None, user: str, acknowledge: bool
+    ) -> int:
+        """Acknowledge or AddComment. No comment leaves the old one. Returns the status."""
         old = self.condition(name)
         if not old.enabled:
             return StatusCodes.BadConditionDisabled
@@ -90,7 +95,7 @@ class DeviceAlarms:
             return StatusCodes.BadConditionBranchAlreadyAcked
         now = time.time()
         new = replace(old, user=user)
-        if comment or not acknowledge:
+        if comment is not None:
             new = replace(new, comment=comment, comment_time=now)
         if acknowledge:
             new = replace(new, acked=True, acked_time=now)
@@ -107,11 +112,7 @@ class DeviceAlarms:
     def _input(self, alarm: Alarm) -> Sample:
         subject = self._subject
         sample = subject.samples[alarm.point]
-        if alarm.kind is not AlarmKind.OFFLINE:
-            return sample
-        if not subject.alive:
-            return sample._replace(value=False)
-        if subject.snapshot.state.quality is Quality.NO_DATA:
+        if alarm.kind is AlarmKind.OFFLINE and subject.snapshot.state.quality is Quality.NO_DATA:
             return Sample(None, StatusCodes.BadWaitingForInitialData, sample.time)
         return sample
 

@@ -66,6 +66,11 @@ class Alarm(NamedTuple):
         severity = _MAINTENANCE_SEVERITY if fault is Fault.TIP_CLEAN else self.kind.severity
         return Finding(f"{self.active_message}: {fault.text} (code {value})", severity)
 
+    def cleared_message(self, raised_message: str) -> str:
+        """It keeps the cause, for an operator who sees the alarm only after it has cleared."""
+        _, _, cause = raised_message.partition(": ")
+        return f"{self.active_message} cleared: {cause}" if cause else self.normal_message
+
 
 @cache
 def alarms_of(model: Model) -> Mapping[str, Alarm]:

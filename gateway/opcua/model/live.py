@@ -1,5 +1,6 @@
 """The site as it is now: follows the link, and gives the value of any of our variables."""
 
+import asyncio
 import time
 from collections.abc import Callable, Iterable
 from typing import Protocol
@@ -19,6 +20,9 @@ from gateway.opcua.model.variables import state_text
 
 _READABLE_WHILE_DISABLED = {"EventId", "EventType", "SourceNode", "SourceName", "Time"}
 _FOLLOWING_THE_DEVICE = {"ActiveState", "Retain", "Message"}
+# After a stall of our own the link seems dead for an instant. Values go bad at once, but an alarm
+# on every device, each to be acknowledged, waits for this long.
+HANG_SECONDS = 1.0
 
 
 class Follower(Protocol):
@@ -37,12 +41,15 @@ class LiveSite:
         self.on_reply: dict[str, Callable[[str], None]] = {}  # for snapshots with no new state
         self._link = link
         self._alive = link.alive
+        self._hung = False
+        self._hang_timer: asyncio.TimerHandle | None = None
         self._loaded_time = time.time()
 
     def start(self) -> None:
         self._link.watch(self._take_snapshots)
         self._link.watch_site(self._take_site)
         self._match_owners()
+        self._time_hang()
 
     def value_of(self, wanted: ua.NodeId) -> ua.DataValue:
         node = self.space.find(wanted)
@@ -76,6 +83,7 @@ class LiveSite:
         alive, snapshots = self._link.alive, self._link.snapshots
         if alive != self._alive:
             self._alive, names = alive, self.subjects
+            self._time_hang()
         for name in names:
             subject, snapshot = self.subjects.get(name), snapshots.get(name)
             if subject is None or snapshot is None:  # a reload is under way, and will tell
@@ -87,9 +95,21 @@ class LiveSite:
             if name in self.on_reply:
                 self.on_reply[name](name)
 
+    def _time_hang(self) -> None:
+        self._hung = False
+        if self._hang_timer:
+            self._hang_timer.cancel()
+        if not self._alive:
+            self._hang_timer = asyncio.get_running_loop().call_later(HANG_SECONDS, self._on_hang)
+
+    def _on_hang(self) -> None:
+        self._hung = True
+        for name in self.alarms:
+            self._follow(name, ())
+
     def _follow(self, name: str, points: Iterable[str]) -> None:
         if name in self.alarms:
-            self.alarms[name].evaluate()
+            self.alarms[name].evaluate(self._hung)
         self.tell(name, points)
 
     def _take_site(self, old: Site, new: Site) -> None:

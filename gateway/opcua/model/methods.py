@@ -1,5 +1,6 @@
 """What a Write or a Call on one of our nodes asks for."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from gateway.points import Point
 from gateway.rate import RateLimit
 
 MAX_COMMENT_LENGTH = 1000
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # such bytes could break every subscriber's decoder
 _ARGUMENT_TYPES = [(ua.VariantType.ByteString, False), (ua.VariantType.LocalizedText, False)]
 _STANDARD_METHODS = {
     standard_id(Ids.AcknowledgeableConditionType_Acknowledge): "Acknowledge",
@@ -93,10 +95,12 @@ class Methods:
         if arguments[1].VariantType is ua.VariantType.Null:  # some clients' way to say no comment
             arguments = [arguments[0], ua.Variant(ua.LocalizedText())]
         if [(each.VariantType, each.is_array) for each in arguments] != _ARGUMENT_TYPES:
-            return StatusCodes.BadTypeMismatch
-        event_id, comment = arguments[0].Value or b"", arguments[1].Value.Text or ""
-        if len(comment) > MAX_COMMENT_LENGTH:
-            return StatusCodes.BadOutOfRange
+            return StatusCodes.BadInvalidArgument
+        event_id, given = arguments[0].Value or b"", arguments[1].Value
+        # Part 9: empty text with a locale erases the old comment, and without one leaves it.
+        comment = given.Text or ("" if given.Locale else None)
+        if comment and (len(comment) > MAX_COMMENT_LENGTH or _NOT_UTF8.search(comment)):
+            return StatusCodes.BadInvalidArgument
         acknowledge = name == "Acknowledge"
         if not acknowledge and not self._comments.allow(time.monotonic()):
             return StatusCodes.BadTooManyOperations
@@ -115,7 +119,7 @@ class Methods:
                     front=client.front,
                     address=client.address,
                     user=client.user,
-                    detail=comment,
+                    detail=comment or "",
                 )
             )
         return status

@@ -22,7 +22,9 @@ TICK_SECONDS = 1.0
 MAX_WAITING_SAMPLES = 200_000
 MAX_WAITING_EVENTS = 50_000
 _QUIET_INTERVAL = 5 * SECOND  # between writes with no news, and between tries after a failure
-_LONGEST_PAUSE = 10 * SECOND  # a longer one means that we were frozen, or the clock was set
+# Between ticks. After a longer one we were frozen, and may have missed an outage, or the clock
+# was set. It is the least time for which a silent device counts as online, by default.
+_LONGEST_PAUSE = 3 * SECOND
 _STALL_SECONDS = 10
 _CLOSE_SECONDS = 0.7
 
@@ -88,7 +90,7 @@ class Recorder:
             if self._has_news:
                 self._start_writing()
                 await self._written()
-            recording = not self._interrupted
+            recording = not (self._interrupted or self._failing)
             try:
                 return await self._worker.run(lambda: job(self._store, recording))
             except SetAside as error:

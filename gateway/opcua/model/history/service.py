@@ -36,6 +36,8 @@ def capabilities(keeps_history: bool) -> Iterator[tuple[ua.NodeId, ua.Variant]]:
         if name.startswith(prefix) and name.endswith("Capability"):
             value = ua.Variant(keeps_history and name.startswith(f"{prefix}Access"))
             yield standard_id(getattr(Ids, name)), value
+    stamps = standard_id(Ids.HistoryServerCapabilities_ServerTimestampSupported)
+    yield stamps, ua.Variant(keeps_history)
     page = ua.Variant(MAX_PAGE, ua.VariantType.UInt32)
     yield standard_id(Ids.HistoryServerCapabilities_MaxReturnDataValues), page
     yield standard_id(Ids.HistoryServerCapabilities_MaxReturnEventValues), page

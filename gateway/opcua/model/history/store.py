@@ -60,6 +60,15 @@ _HEADROOM_BYTES = 32_000_000  # of the size bound, for the write-ahead log and t
 _PAGE_BYTES = 4096
 _SERIES_AT_ONCE = 64  # small transactions keep the write-ahead log small
 _EVENTS_AT_ONCE = 256
+# Our statements are fixed, so one that is in error or breaks a constraint met tables not ours.
+_DAMAGE_CODES = (
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_NOTADB,
+    sqlite3.SQLITE_ERROR,
+    sqlite3.SQLITE_CONSTRAINT,
+)
+# SQLite keeps no checksums, so damage may show only in what a row holds.
+_GARBLED = (ValueError, TypeError, KeyError, OverflowError)
 
 
 Place = tuple[int, int]  # of an event: its time, and a number that orders those of one time
@@ -177,18 +186,40 @@ class Store:
     def _database(self) -> Iterator[sqlite3.Connection]:
         try:
             yield self._connection or self._open()
-        except (sqlite3.Error, OSError, _Unreadable) as error:
-            self.close()  # which also rolls back
-            if _is_damage(error):
+        except (sqlite3.Error, OSError, *_GARBLED) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_FULL:
+                self._roll_back()  # to open it again would take space, and the past can be read
+            else:
+                self.close()
+            if code in _DAMAGE_CODES or isinstance(error, _GARBLED):
                 raise self._set_aside(error) from error
-            raise StoreError(f"{self.path}: {error}") from error
+            hint = "; the disk may be full" if code == sqlite3.SQLITE_IOERR else ""
+            raise StoreError(f"{self.path}: {error}{hint}") from error
+
+    def _roll_back(self) -> None:
+        self._series.clear()
+        try:
+            if self._connection:
+                self._connection.rollback()
+        except sqlite3.Error:
+            self.close()
 
     def _open(self) -> sqlite3.Connection:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        db = self._connection = sqlite3.connect(self.path, timeout=1, isolation_level=None)
+        db = sqlite3.connect(self.path, timeout=1, isolation_level=None)
+        try:
+            self._prepare(db)
+        except Exception:
+            db.close()
+            raise
+        self._connection = db
+        return db
+
+    def _prepare(self, db: sqlite3.Connection) -> None:
+        db.text_factory = bytes.decode  # or garbled text raises an error that has no code
         (version,) = db.execute("PRAGMA user_version").fetchone()
         if version > SCHEMA_VERSION:
-            self.close()
             raise StoreError(f"{self.path} is from a later release: upgrade, or move it away")
         log_pages = min(1000, self._max_bytes // 16 // _PAGE_BYTES)
         db.executescript(
@@ -201,7 +232,6 @@ class Store:
         )
         if not version:
             db.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;")
-        return db
 
     def _set_aside(self, cause: Exception) -> StoreError:
         aside = self.path.with_name(DAMAGED_NAME)  # only the latest is kept, to bound the space
@@ -245,20 +275,9 @@ class Store:
         db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
-class _Unreadable(Exception):
-    """SQLite keeps no checksums, so damage may show only in what a row holds."""
-
-
 def _can_shrink(db: sqlite3.Connection) -> bool:
     """Not if somebody has rebuilt the file without that setting."""
     return bool(db.execute("PRAGMA auto_vacuum").fetchone()[0])
-
-
-def _is_damage(error: Exception) -> bool:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    # Our statements are fixed, so a plain SQLITE_ERROR means that the tables are not ours.
-    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-    return code in damage or isinstance(error, _Unreadable)
 
 
 def _encoded(event: Condition) -> str:
@@ -267,9 +286,6 @@ def _encoded(event: Condition) -> str:
 
 
 def _decoded(text: str) -> Condition:
-    try:
-        fields = json.loads(text)
-        fields |= {"kind": AlarmKind[fields["kind"]], "event_id": bytes.fromhex(fields["event_id"])}
-        return Condition(**fields)
-    except (ValueError, KeyError, TypeError) as error:
-        raise _Unreadable("an event cannot be read") from error
+    fields = json.loads(text)
+    fields |= {"kind": AlarmKind[fields["kind"]], "event_id": bytes.fromhex(fields["event_id"])}
+    return Condition(**fields)

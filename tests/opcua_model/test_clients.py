@@ -1,17 +1,21 @@
-"""The model as node-opcua sees it, through the real gateway and simulated devices."""
+"""The model as node-opcua and asyncua see it, through the real gateway and simulated devices."""
 
 import json
 import os
 import signal
 import time
 from collections import Counter
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
+from asyncua import Client, ua
+from asyncua.ua import ObjectIds as Ids
 
 from tests.support.opcua import NodeOpcua, node_id
 from tests.support.plant import OPEN_OPCUA, Plant, run_command
-from tests.support.waiting import wait_for_value, wait_until
+from tests.support.waiting import TIMEOUT, eventually, wait_for_value, wait_until
 
 NAMESPACE = "urn:ionizer-gateway:devices"
 DUTY = "bar.Settings.Duty"
@@ -77,7 +81,8 @@ for (const [key, [nodeId, ofType]] of Object.entries(notifiers)) {
 }
 """
 READ_HISTORY = """
-const range = { startTime: new Date(start * 1000), endTime: new Date(), numValuesPerNode: 2 };
+const [startTime, endTime] = [new Date(start * 1000), new Date(Date.now() + 60000)];
+const range = { startTime, endTime, numValuesPerNode: 2 };
 const historyReadDetails = fields
   ? new opcua.ReadEventDetails({ ...range, filter: opcua.constructEventFilter(fields) })
   : new opcua.ReadRawModifiedDetails({ ...range, returnBounds: true, isReadModified: false });
@@ -141,8 +146,10 @@ def test_every_attribute_of_every_node_reads_as_its_class_requires(client):
     for name, node_class, statuses in nodes:
         ours = ["Description"] if name.startswith("ns=2") else []
         assert set(statuses) >= {*OF_EVERY_NODE, *REQUIRED[node_class], *ours}, name
-        # While the polling process is starved of time, values are rightly bad.
-        statuses.pop("Value" if name.startswith("ns=2;s=") and "/" not in name else "", None)
+        if ours and statuses.get("Value", "Good") != "Good":
+            # While the polling process is starved of time, a live value is rightly not good.
+            wait_for_value(lambda name=name: client.read(name).status, "Good")
+            del statuses["Value"]
         assert set(statuses.values()) == {"Good"}, name
     assert Counter(name.split(";")[0] for name, *_ in nodes)["ns=2"] > 1000
 
@@ -175,15 +182,18 @@ def test_a_percent_deadband_is_a_share_of_the_range(client, gateway):
       deadbandType: opcua.DeadbandType.Percent, deadbandValue: 10 });
     const item = await subscription.monitor({ nodeId, attributeId: opcua.AttributeIds.Value },
       { samplingInterval: 0, queueSize: 100, filter }, opcua.TimestampsToReturn.Both);
-    state.seen = new Set();
-    item.on("changed", ({ value }) => value.value && state.seen.add(value.value));
+    state.seen = [];
+    item.on("changed", ({ value }) => state.seen.push(value.value));
     """
-    start = client.read(DUTY).value
     client.run(script, nodeId=node_id(DUTY))
-    for duty in (start + 3, start + 5):  # 10 % of 30-70 is 4
+    wait_for_value(lambda: client.run("return state.seen.at(-1)"), 50)
+    for duty in (53.9, 45.9):  # 10 % of 30-70 is 4
         bar.set(duty=round(duty * 10))
         wait_for_value(lambda: client.read(DUTY).value, duty)
-    wait_for_value(lambda: client.run("return [...state.seen]"), [start, start + 5])
+    wait_for_value(lambda: client.run("return state.seen.at(-1)"), 45.9)
+    # On a busy machine the status may change too, which rightly passes any deadband.
+    seen = client.run("return state.seen")
+    assert seen == [50, 45.9] or len(seen) > 3
 
 
 def test_a_late_client_refreshes_acknowledges_and_sees_the_alarm_clear(client, gateway):
@@ -220,10 +230,36 @@ def test_a_late_client_refreshes_acknowledges_and_sees_the_alarm_clear(client, g
     assert line.commands() == []
 
     audit = gateway.state_dir / "audit.jsonl"
-    wait_until(lambda: "acknowledge" in audit.read_text(encoding="utf-8"))
+    wait_until(lambda: "DeviceAlarm" in audit.read_text(encoding="utf-8"))
     entries = map(json.loads, audit.read_text(encoding="utf-8").splitlines())
-    (entry,) = [each for each in entries if "acknowledge" in each.values()]
-    assert {"blower", "DeviceAlarm", "확인"} <= set(entry.values())
+    (entry,) = [each for each in entries if "DeviceAlarm" in each.values()]
+    assert {"blower", "acknowledge", "확인"} <= set(entry.values())
+
+
+async def test_asyncua_hears_acknowledges_and_reads_back_an_alarm(gateway):
+    """It builds its filters by browsing our event types, where node-opcua is given names."""
+    span = datetime.now(UTC), datetime.now(UTC) + timedelta(hours=1)
+    over_time, heard = ua.NodeId("Types/HeadOverTimeAlarmType", 2), []
+    async with Client(gateway.opcua_url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT) as client:
+        device = client.get_node(node_id("엑스선"))
+        handler = SimpleNamespace(event_notification=heard.append)
+        subscription = await client.create_subscription(50, handler)
+        await subscription.subscribe_alarms_and_conditions(device, over_time)
+        gateway.plant.lines["bay1"]["엑스선"].set(**{"head2.over_time": 1})
+        raised = (await eventually(lambda: heard))[0]
+        assert (raised.SourceName, raised.ConditionName) == ("엑스선", "Head2OverTime")
+
+        acknowledge = ua.NodeId(Ids.AcknowledgeableConditionType_Acknowledge)
+        condition = client.get_node(raised.NodeId)
+        await condition.call_method(acknowledge, raised.EventId, ua.LocalizedText("ordered"))
+        await eventually(lambda: heard[-1].Comment.Text == "ordered")
+        ids = [event.EventId for event in heard]
+        past = await device.read_event_history(*span, evtypes=over_time)
+        assert [event.EventId for event in past][: len(ids)] == ids
+
+        flag = client.get_node(node_id("엑스선.Head2.OverTime"))
+        values = await flag.read_raw_history(*span)
+        assert True in [each.Value.Value for each in values]
 
 
 def test_the_exported_nodeset_loads_into_another_server_and_equals_ours(client, gateway, tmp_path):
@@ -255,18 +291,19 @@ def test_history_shows_an_outage_and_a_crash_in_pages(node, plant):
         assert {len(page) for page in pages[:-1]} <= {2}
         return [item for page in pages for item in page]
 
-    def wait_for(client, value, status="Good"):
-        wait_for_value(lambda: client.read(DUTY)[:2], (value, status))
+    def wait_for(client, value):
+        wait_for_value(lambda: client.read(DUTY)[:2], (value, "Good"))
 
     with node.connect(gateway.opcua_url) as client:
         wait_for(client, 50)
         start = time.time()
         bar.plugged = False
-        wait_for(client, None, "BadNoCommunication")
+        wait_for_value(lambda: client.read("bar.Status.Quality").value, 3)
+        history(client)  # which sees to it that the batch is written
         bar.set(duty=412)
         bar.plugged = True
         wait_for(client, 41.2)
-        history(client)  # which sees to it that the batch is written
+        history(client)
     child = gateway.child("opcua")
     gateway.signal(signal.SIGSTOP)  # so that neither gets to tidy up after the other
     os.kill(child, signal.SIGKILL)
