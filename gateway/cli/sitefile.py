@@ -6,7 +6,7 @@ import click
 
 from gateway.cli.errors import BadInput
 from gateway.config.load import Loaded, load_site
-from gateway.config.problems import ConfigError
+from gateway.config.problems import MOST_ERRORS, ConfigError
 
 
 def load_or_exit(path: Path) -> Loaded:
@@ -16,4 +16,5 @@ def load_or_exit(path: Path) -> Loaded:
     except ConfigError as error:
         click.echo(str(error), err=True)
         count = sum(problem.severity == "error" for problem in error.problems)
-        raise BadInput(f"{count} error{'s' * (count > 1)} found.") from None
+        told = f"At least {MOST_ERRORS}" if count > MOST_ERRORS else count
+        raise BadInput(f"{told} error{'s' * (count > 1)} found.") from None

@@ -28,6 +28,10 @@ class Document:
         self._key_lines: dict[Location, int] = {(): 1}
         self.data = self._parse() if self._mend(text.is_unicode) else None  # None: unreadable
 
+    def has_any(self, *keys: str) -> bool:
+        """At the top of the file."""
+        return any(key.strip().lower() in keys for key in self.data or ())
+
     def error(self, location: Location, cause: str, fix: str) -> None:
         self._report.add(Problem(self.path, self.line_of(location), cause, fix))
 

@@ -53,8 +53,10 @@ def _read_bytes(path: Path) -> bytes:
 
 def _similar_file(path: Path) -> str:
     """Notepad adds .txt to a name, and Explorer hides it."""
-    similar = nearest(path.name, tuple(each.name for each in path.parent.glob("*.[tT][oO][mM]*")))
-    return f'did you mean "{similar}"?' if similar else "check the path"
+    # By the part before the suffix, since .toml alone would make any two short names alike.
+    names = {each.name.partition(".")[0]: each.name for each in path.parent.glob("*.[tT][oO][mM]*")}
+    similar = nearest(path.name.partition(".")[0], tuple(names))
+    return f'did you mean "{names[similar]}"?' if similar else "check the path"
 
 
 def _decode(data: bytes) -> Text:

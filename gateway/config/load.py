@@ -29,6 +29,9 @@ def load_site(path: Path) -> Loaded:
     report = Report()
     try:
         document = Document(path, read_text(path), report)
+        if document.has_any("registers", "nodes") and not document.has_any("line"):
+            fix = f'give a device mapping = "{path.name}" in a site file, and name that file here'
+            raise Mistake("this is a mapping file, not a site file", fix)
     except Mistake as mistake:
         raise ConfigError([Problem(path, None, mistake.cause, mistake.fix)]) from None
     top = None if document.data is None else read_table(SiteKeys, document, (), document.data)

@@ -32,6 +32,9 @@ class MappingFile:
     def __init__(self, path: Path, report: Report) -> None:
         """Raises Mistake if the file cannot be read at all; other problems go to the report."""
         document = Document(path, read_text(path), report)
+        if document.has_any("line") and not document.has_any("registers", "nodes"):
+            fix = "name a mapping file; `ionizer-gateway mapping MODEL` prints one to start from"
+            raise Mistake(f"{path.name} is a site file", fix)
         self._name = path.stem
         self._settings = MappingKeys()
         self._registers: list[tuple[int | None, Entry[RegisterKeys]]] = []

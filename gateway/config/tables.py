@@ -136,6 +136,8 @@ def _sort_keys(
         homes = [each.heading for each in Table.__subclasses__() if spelt in _keys_of(each)]
         if spelt == "device":
             fix = "begin each device with [[line.device]]"
+        elif "listen" in known and spelt.lower() in ("port", "address", "host", "ip"):
+            fix = 'give address and port together, as listen = "ADDRESS:PORT"'
         elif homes:
             fix = f"move it to {' or '.join(homes)}, or {suggest(spelt, known)}"
         else:

@@ -22,7 +22,8 @@ def summary(site: Site) -> str:
         members = list(group)
         line = members[0].line
         lines += ["", f"Line {line.name}: {line_facts(line)}"]
-        lines += _aligned([_HEADINGS, *map(_row, members)])
+        shown = [each for each in members if each.device or each.on_opcua or each.unit is not None]
+        lines += _aligned([_HEADINGS, *map(_row, shown)])
     return "\n".join(map(printable, lines))
 
 

@@ -49,6 +49,37 @@ def test_check_of_what_is_no_file(files, name):
     assert "Fix: " in result.stderr
 
 
+@pytest.mark.parametrize(
+    ("typed", "fix"),
+    [
+        ("site.toml", 'did you mean "site.toml.txt"?'),
+        ("stie", 'did you mean "site.toml.txt"?'),
+        ("bay.toml", "check the path"),
+    ],
+)
+def test_only_a_similar_file_is_suggested(files, typed, fix):
+    files.write(SITE, "site.toml.txt")
+    files.write(SITE, "x.toml")
+    assert f"Fix: {fix}" in invoke(check, files.folder / typed).stderr
+
+
+def test_one_kind_of_file_in_place_of_the_other_is_one_error(files):
+    (error,) = files.errors(invoke(mapping, "SIB5S-C").stdout)
+    assert "this is a mapping file" in error.cause
+    (error,) = files.errors(files.mapped(SITE))
+    assert error.cause == "mapping: map.toml is a site file"
+
+
+def test_a_front_with_a_port_is_told_of_listen(files):
+    (error,) = files.errors(SITE.replace("[modbus]", "[modbus]\nport = 502"))
+    assert 'listen = "ADDRESS:PORT"' in error.fix
+
+
+def test_a_line_has_a_row_only_if_its_own_points_are_served(files):
+    assert "\n  bay1 " not in invoke(check, files.write(SITE)).stdout
+    assert "\n  bay1 " in invoke(check, files.write("[opcua]\n" + SITE)).stdout
+
+
 def test_warnings_are_shown_and_do_not_fail_the_check(files):
     content = '[opcua]\nlisten = "0.0.0.0:4840"\nanonymous = "write"\n' + SITE
     result = invoke(check, files.write(content))
