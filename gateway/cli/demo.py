@@ -28,9 +28,10 @@ _WEB_PORT = 8080
     help="How much to log.",
 )
 def command(modbus_port: int, opcua_port: int, web_port: int | None, log_level: str) -> None:
-    """Try the gateway with no hardware: one simulated ionizer of each model.
+    """Try the gateway with no hardware, on simulated ionizers.
 
-    Everything listens on this computer alone, and nothing is kept afterwards.
+    There is one of each model. Everything listens on this computer alone, and nothing is kept
+    afterwards.
 
     \b
     Examples:

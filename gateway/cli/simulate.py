@@ -1,5 +1,6 @@
 """`ionizer-gateway simulate`"""
 
+import errno
 from pathlib import Path
 from typing import BinaryIO
 
@@ -62,7 +63,7 @@ def command(
       ionizer-gateway simulate
       ionizer-gateway simulate SIB5S-C@1 SXC-154NH/3@2 SXN-054T@10-16 --port /tmp/ttySIM
       ionizer-gateway simulate --site site.toml
-      ionizer-gateway simulate --replay trace.jsonl
+      ionizer-gateway simulate --replay bay1.trace
     """
     from gateway.cli.sitefile import load_or_exit
     from gateway.simulator import sources
@@ -91,8 +92,10 @@ def command(
             try:
                 simulation.serve(play.name, bus, port or play.port)
             except OSError as error:
+                is_taken = error.errno == errno.EADDRINUSE
+                cause = "it is in use" if is_taken else error.strerror or error
                 raise Failure(
-                    f"cannot play {play.name} on {port or play.port}: {error.strerror or error}. "
+                    f"cannot play on {port or play.port}: {cause}. "
                     f"Give it a free port of this computer, such as {_DEFAULT_PORT[:-1]}2, "
                     "or the path of a file that does not exist yet"
                 ) from None

@@ -59,7 +59,7 @@ class Console:
         if not words:
             return ""
         try:
-            command = _choose("command", words[0], self._commands)
+            command = _choose("command", words[0], self._commands | {"exit": self.do_quit})
             try:
                 signature(command).bind(*words[1:])
             except TypeError:
@@ -102,6 +102,8 @@ class Console:
 
     def do_set(self, name: str, field: str, value: str) -> None:
         """set DEVICE FIELD VALUE  set a raw field, such as head1.run_hours 70000 or duty 502"""
+        if not value.isdigit():
+            raise ValueError("write the digits alone, as on the wire: duty 502 is 50.2 %")
         self._device(name).set({field.lower(): integer(value, 0, 99_999)})
 
     def do_unplug(self, name: str) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shlex
+import signal
 import socket
 import subprocess
 import sysconfig
@@ -19,7 +20,7 @@ from gateway.logs import printable
 from gateway.points import Quality
 from gateway.protocol.models import Fault
 from gateway.runtime.gateway import Gateway
-from gateway.runtime.signals import stop_requested
+from gateway.runtime.signals import on_signal, stop_requested
 from gateway.simulator.bus import Bus
 from gateway.simulator.console import Console, follow_standard_input
 from gateway.simulator.ionizer import Ionizer
@@ -46,7 +47,10 @@ def free_port(wanted: int) -> int:
 
 async def run_demo(folder: Path, ports: Mapping[str, int], log_level: str) -> None:
     """`ports` is by front. Runs until Ctrl-C, SIGTERM or `quit`. Raises CannotServe."""
-    stop = asyncio.create_task(stop_requested().wait())
+    ending = stop_requested()
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        on_signal("SIGHUP", ending.set)  # its terminal was closed
+    stop = asyncio.create_task(ending.wait())
     devices = one_of_each_model()
     for device in devices[1:]:  # the bar is left for the user to start
         device.start()

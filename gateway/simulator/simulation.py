@@ -35,6 +35,8 @@ class Simulation:
             server = TcpServer(self._thread, bus, port)
         elif port.startswith(SOCKET_SCHEME):
             server = TcpServer(self._thread, bus, endpoint(port.removeprefix(SOCKET_SCHEME)))
+        elif port.isdigit():
+            raise OSError("a TCP port needs its host too")
         elif port.startswith(("/dev/", "\\\\")) or port.removeprefix("COM").isdigit():
             raise OSError("that is the name of a real serial port")
         else:

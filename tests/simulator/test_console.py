@@ -64,6 +64,7 @@ def test_commands_reach_the_devices_and_the_line(simulation):
         ("stop baar", 'did you mean "bar"'),
         ("set bar duty", "set DEVICE FIELD VALUE"),
         ("set bar duty 1000", "0-999"),
+        ("set bar duty 50.2", "duty 502"),
         ("set bar fan_speed 1", "has no fan_speed"),
         ("interlock bar open", "only photo models"),
         ("lag bar UPF 5", "there is no command"),
@@ -74,6 +75,12 @@ def test_commands_reach_the_devices_and_the_line(simulation):
 def test_a_mistake_is_explained(simulation, typed, answer):
     said = Console(simulation).execute(typed)
     assert said.startswith("error: ") and answer in said
+
+
+@pytest.mark.parametrize("typed", ["quit", "exit"])
+def test_it_ends_on_either_word(simulation, typed):
+    console = Console(simulation)
+    assert console.execute(typed) == "ok" and console.quit
 
 
 def test_the_guide_has_every_command_and_its_examples_work(simulation):
@@ -98,6 +105,7 @@ def test_devices_by_name():
         (["SBL-20W@9"], 2, "1-8"),
         (["--replay", __file__], 2, "is not a trace"),
         (["--port", "COM3"], 1, "real serial port"),
+        (["--port", "4002"], 1, "needs its host"),
     ],
 )
 def test_bad_arguments(arguments, code, message):

@@ -1,7 +1,9 @@
 import re
+import signal
 import socket
 import subprocess
 import urllib.request
+from functools import partial
 
 from tests.support.plant import run_command
 from tests.support.programs import system_program
@@ -13,11 +15,16 @@ def port_options(*ports):
     return [word for pair in zip(options, ports, strict=True) for word in pair]
 
 
-def test_the_commands_that_the_demo_shows_work(plant):
+def test_the_commands_that_the_demo_shows_work(plant, tmp_path_factory):
     system_program("mbpoll")
+    scratch = tmp_path_factory.mktemp("demo")
     ports = [plant.free_port() for _ in range(3)]
-    demo = plant.process("demo", *port_options(*ports), env={"COLUMNS": "120"})
-    demo.launch(stdin=subprocess.PIPE).wait_for_log("The demo is ready", timeout=90)
+    demo = plant.process(
+        "demo", *port_options(*ports), env={"COLUMNS": "120", "TMPDIR": str(scratch)}
+    )
+    heed_hangup = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)  # even under nohup
+    demo.launch(stdin=subprocess.PIPE, preexec_fn=heed_hangup)
+    demo.wait_for_log("The demo is ready", timeout=90)
 
     def shows(device, text):
         rows = re.findall(rf"^\d +{device} +(.*)", demo.log, re.MULTILINE)
@@ -45,7 +52,9 @@ def test_the_commands_that_the_demo_shows_work(plant):
     demo.popen.stdin.flush()
     wait_until(lambda: shows("bar", ".*ALARM: arc") and shows("blower", r"\w+ +\? +\?"))
 
-    assert demo.stop() == 0
+    assert list(scratch.iterdir())
+    assert demo.stop(signal.SIGHUP) == 0  # as when its terminal is closed
+    assert not list(scratch.iterdir())
     assert demo.survivors() == []
     assert "Traceback" not in demo.log
 
