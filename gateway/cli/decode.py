@@ -15,10 +15,10 @@ from gateway.logs import printable
 @click.option("--summary", is_flag=True, help="Of a trace, print only how each device behaves.")
 @baud_option
 def command(sources: tuple[str, ...], summary: bool, baud: int) -> None:
-    """Explain a trace, or frames from a terminal program, field by field.
+    """Explain a trace, or pasted frames, field by field.
 
-    Frames may be text or hex. With no argument it reads standard input, so you can paste them.
-    In a shell, put a frame in single quotes.
+    Frames may be text or hex, as a terminal program shows them. With no argument it reads standard
+    input, so you can paste them. In a shell, put a frame in single quotes.
 
     \b
     Examples:

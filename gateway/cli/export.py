@@ -1,5 +1,6 @@
 """`ionizer-gateway export`"""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,7 +58,11 @@ def command(site_file: Path, format_name: str | None, output: Path | None) -> No
     from gateway.config.values import chooser
 
     refuse_toml(output)
-    suffix = output.suffix.removeprefix(".") if output else ""
+    if output and os.path.realpath(output) == os.path.realpath(site_file):
+        raise BadInput(f"{output} is the site file itself. Choose another name.")
+    suffix = output.suffix.removeprefix(".").lower() if output else ""
+    if suffix in ("xls", "xlsx"):
+        raise BadInput("Excel would not open it under that name. End the name with .csv.")
     try:
         chosen = chooser("format", _FORMATS, _OTHER_SPELLINGS)(format_name or suffix or "csv")
     except Mistake as mistake:

@@ -1,7 +1,9 @@
 """The top of the command line."""
 
 import io
+import os
 import sys
+from difflib import get_close_matches
 from importlib import import_module
 
 import click
@@ -36,6 +38,9 @@ class _LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _SUBCOMMANDS:
+            meant = get_close_matches(cmd_name.lower(), _SUBCOMMANDS, n=1)
+            if meant and not (ctx.resilient_parsing or cmd_name.startswith("-")):
+                ctx.fail(f"No such command {cmd_name!r}. Did you mean {meant[0]!r}?")
             return None
         command: click.Command = import_module(f"gateway.cli.{cmd_name.replace('-', '_')}").command
         return command
@@ -56,7 +61,22 @@ def _group() -> None:
 
 
 def main() -> None:
+    _prepare_streams()
+    try:
+        try:
+            _group(prog_name="ionizer-gateway")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:  # such as a full disk behind standard output
+        # Or Python would try to write what is left as it exits, and complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1 if isinstance(error, BrokenPipeError) else f"Error: {error}")
+
+
+def _prepare_streams() -> None:
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # closed by whoever started us
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a name that the console cannot show
-    _group(prog_name="ionizer-gateway")

@@ -7,7 +7,7 @@ from gateway.logs import printable
 
 @click.command()
 def command() -> None:
-    """List this computer's serial ports, with the names that survive a replug.
+    """List the serial ports, with names that survive a replug.
 
     \b
     Example:

@@ -61,6 +61,7 @@ def command(
     from gateway.commissioning.serial_ports import lasting_name
     from gateway.commissioning.site_text import site_text
     from gateway.commissioning.wire import LINE_NAME
+    from gateway.export.summary import counted
 
     if plc and not output:
         raise BadInput("--plc changes only the site file: add --output site.toml")
@@ -76,6 +77,8 @@ def command(
         raise Failure(findings.why_nothing(survey, line))
     to_stderr = str(output) == "-"
     click.echo("\n".join(findings.table(survey)), err=to_stderr)
+    missing = "" if thorough else " If one is missing, add --thorough."
+    click.echo(f"\nFound {counted(len(survey.devices), 'device')}.{missing}", err=to_stderr)
     for warning in findings.warnings(survey):
         click.echo(f"\nWarning: {warning}", err=to_stderr)
     if not any(found.values for found in survey.devices):
@@ -87,7 +90,8 @@ def command(
     deliver(text.encode(), output, overwrite=force)
     if not to_stderr:
         click.echo(f"\nWrote {output}. Next:")
-        click.echo(f"  ionizer-gateway check {output}\n  ionizer-gateway run {output}")
+        typed = f'"{output}"' if " " in str(output) else output
+        click.echo(f"  ionizer-gateway check {typed}\n  ionizer-gateway run {typed}")
 
 
 def _scan(line: Line, thorough: bool, trace: Path | None) -> "Survey":

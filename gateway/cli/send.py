@@ -22,6 +22,8 @@ from gateway.protocol.models import Kind, Model, find_model
 if TYPE_CHECKING:
     from gateway.commissioning.send import Report
 
+_MAY_RUN = ". Treat the device as running until its status shows otherwise"
+
 
 @click.command()
 @port_argument
@@ -61,12 +63,14 @@ def command(
     from gateway import eventloop
     from gateway.commissioning import send
     from gateway.commissioning.identity import title
-    from gateway.commissioning.wire import LINE_NAME, CannotDo
+    from gateway.commissioning.wire import LINE_NAME, AnotherMaster, CannotDo
 
     logs.configure("error")
     line = Line(LINE_NAME, port, **settings)
+    asked = " ".join(filter(None, (word, value)))
     try:
         action = send.Action.parse(word, value)
+        is_switching = action in (send.RUN, send.STOP)
         model = _named_model(model_name, heads, code, address)
         with tracing(trace) as tap:
             if model:
@@ -77,12 +81,21 @@ def command(
                 action.check(model)
             if action == send.RUN and model.kind is Kind.PHOTO and not allow_start:
                 _ask_before_x_rays()
-            report = eventloop.run(send.perform(line, model, address, action, tap))
+            try:
+                report = eventloop.run(send.perform(line, model, address, action, tap))
+            except KeyboardInterrupt:
+                if action is None:
+                    raise
+                doubt = f"{asked}: interrupted, and it may have been sent"
+                raise Failure(doubt + _MAY_RUN * is_switching) from None
     except ValueError as error:
         raise BadInput(str(error)) from None
+    except AnotherMaster as error:
+        anyway = ". With --model, a stop goes out all the same" * (action == send.STOP)
+        raise Failure(f"{error}{anyway}") from None
     except CannotDo as error:
         raise Failure(str(error)) from None
-    _show(report, model, " ".join(filter(None, (word, value))), action in (send.RUN, send.STOP))
+    _show(report, model, asked, is_switching)
 
 
 def _named_model(name: str | None, heads: int | None, code: str | None, at: int) -> Model | None:
@@ -101,7 +114,7 @@ def _named_model(name: str | None, heads: int | None, code: str | None, at: int)
 
 
 def _ask_before_x_rays() -> None:
-    if not (sys.stdin and sys.stdin.isatty()):
+    if not sys.stdin.isatty():
         raise BadInput("run switches on this model's X-rays: add --allow-start to confirm that")
     click.echo(
         "This switches on X-rays. Make sure that the shielding is shut and nobody is inside."
@@ -125,7 +138,7 @@ def _show(report: "Report", model: Model, asked: str, is_switching: bool) -> Non
     result, detail = report.outcome
     verdict = f"{asked}: {result.text}" + f" ({detail})" * bool(detail)
     if result is Result.NOT_CONFIRMED and is_switching:
-        verdict += ". Treat the device as running until its status shows otherwise"
+        verdict += _MAY_RUN
     if result is not Result.CONFIRMED:
         raise Failure(verdict)
     click.echo(verdict)

@@ -48,5 +48,7 @@ def command(port: str, old: int, new: int, trace: Path | None, **settings: Any) 
             eventloop.run(move_it())
         except CannotDo as error:
             raise Failure(str(error)) from None
+        except KeyboardInterrupt:
+            raise Failure("interrupted, and the device may have moved: scan the line") from None
     click.echo(f"The {MODEL.name} now answers at address {new}, and no longer at {old}.")
     click.echo(f"If a site file names it, write address = {new} there.")

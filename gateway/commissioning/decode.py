@@ -86,7 +86,7 @@ class Decoder:
                     yield f"{_INDENT}of that, beyond the wire time: {_spread(device.delay_ms)}"
                 yield from (f"{_INDENT}{remark}" for remark in device.remarks)
             if silent:
-                yield f"  {silent} requests went to codes and addresses that never answered"
+                yield f"  Requests to codes and addresses that never answered: {silent}"
 
     def _flush(self, chunk: Chunk) -> Iterator[str]:
         if cut_off := self._lines[chunk.line].readers["rx"].flush():
@@ -185,4 +185,4 @@ def _note_status(device: _Device, told: Explanation, values: Mapping[str, int], 
 
 def _spread(milliseconds: list[float]) -> str:
     middle, least, most = statistics.median(milliseconds), min(milliseconds), max(milliseconds)
-    return f"median {middle:.1f} ms ({least:.1f} to {most:.1f})"
+    return f"median {middle:z.1f} ms ({least:z.1f} to {most:z.1f})"

@@ -100,11 +100,18 @@ class Scanner:
             candidates = lookalikes(unnamed.frame) or MODELS
         # Something here has answered, so we know about how long it takes.
         patience = min(self._patience, _BRIEF_SECONDS + 2 * self._delay(any_model))
+        settled = {ANY_MODEL_CODE}
         for code in _codes_at(address, candidates):
-            if code not in here and (await self._ask(code, address, patience)).is_crowded(address):
+            if code in here:
+                continue
+            answer = await self._ask(code, address, patience)
+            if answer.is_crowded(address):
                 suspects.append(code)
+            elif code in here:
+                here[code].delay = self._delay(answer)
+                settled.add(code)
         for code in dict.fromkeys([*here, *suspects]):
-            if code != ANY_MODEL_CODE:
+            if code not in settled:
                 await self._verify(code, address)
         if garbled:
             self._survey.garbled_addresses.append(address)

@@ -38,7 +38,9 @@ class Action(NamedTuple):
             try:
                 return cls(word, float((value or "").removesuffix("%")))
             except ValueError:
-                raise ValueError(f"{word} needs a number after it") from None
+                wrong = f", not {value!r}" if value else ""
+                hint = ": write a decimal point" * ("," in wrong[1:])
+                raise ValueError(f"{word} needs a number after it{wrong}{hint}") from None
         if word not in ("read", *_COMMANDS):
             choices = ["read", *_COMMANDS, *sorted(_SETTINGS)]
             raise ValueError(f"there is no action {word!r}: {suggest(word, choices)}")

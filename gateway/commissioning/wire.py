@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
+from gateway.commissioning.identity import shown
 from gateway.config.site import Line
 from gateway.lines.driver import Tap
 from gateway.lines.ports import Port, PortError, open_port
@@ -28,6 +29,10 @@ _MOST_KEPT = 200
 
 class CannotDo(Exception):
     """With the cause, and what to do about it."""
+
+
+class AnotherMaster(CannotDo):
+    """Frames came before we had asked anything."""
 
 
 @dataclass
@@ -88,8 +93,8 @@ class Wire:
         """Listen before talking. Gives whatever noise came unasked."""
         unasked = await self.listen()
         if len(unasked.frames) > 1:  # one may be a reply that the last program left behind
-            raise CannotDo(
-                f"another master is polling this line (it carries {unasked.frames[0].raw!r}). "
+            raise AnotherMaster(
+                f"another master is polling this line (it carries {shown(unasked.frames[0].raw)}). "
                 "Stop that gateway or PLC first: two masters garble each other's frames"
             )
         return unasked.garbage

@@ -47,7 +47,8 @@ def test_it_finds_every_model_and_only_asks(cli, line, piece, any_model, fault):
 
 
 @pytest.mark.parametrize(
-    ("model", "heads", "any_model"), [("SXN-054T", 4, "own"), ("SXC-154NH", 1, "same")]
+    ("model", "heads", "any_model"),
+    [("SXN-054T", 4, "own"), ("SXN-054T", 4, "same"), ("SXC-154NH", 1, "same")],
 )
 def test_a_full_line_is_quick_too(cli, line, model, heads, any_model):
     for address in range(1, 17):
@@ -156,5 +157,12 @@ def test_it_keeps_off_a_line_that_another_master_polls(cli, line):
     line.add("SIB5S-C", 1)
     line.bus.inject("echo")
     line.bus.hear(b"$BB,REQ,1*77\r\n", 0.1)
-    assert "another master" in scan(cli).output
+    assert "another master is polling this line (it carries $BB,REQ,1*77)" in scan(cli).output
     assert line.bus.record.request_count == 1
+
+
+def test_it_counts_the_devices_and_gives_commands_that_can_be_pasted(cli, line):
+    line.add("SIB5S-C", 1)
+    output = cli("scan", "COM7", "--output", "bay 1.toml").output
+    assert "Found 1 device. If one is missing, add --thorough." in output
+    assert 'ionizer-gateway check "bay 1.toml"' in output

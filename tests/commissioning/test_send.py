@@ -1,9 +1,12 @@
 """`send`, on a real pty."""
 
 import os
+import signal
 
 import pytest
 import serial
+
+from tests.support.waiting import wait_until
 
 PATIENT = ("--timeout-ms", 3000, "--confirm-ms", 20_000)
 
@@ -47,6 +50,7 @@ def test_a_command_is_confirmed(cli, bay, name, words, sent, shown):
         (["run", "--allow-start"], 1, "refused: interlock"),
         (["clean"], 2, "cannot clean"),
         (["duty", "50"], 2, "has no duty"),
+        (["duty", "50,2"], 2, "write a decimal point"),
         (["stpo"], 2, 'did you mean "stop"'),
         (["stop", "--code", "ZB"], 2, "any model"),
     ],
@@ -76,6 +80,33 @@ def test_a_lost_run_is_not_repeated(cli, bay):
     result = cli("send", bay.port, 1, "run", "--model", "SIB5S-C", "--confirm-ms", 500)
     assert result.exit_code == 1 and "not confirmed" in result.output
     assert bay.commands() == ["RUN"]
+
+
+@pytest.mark.parametrize(
+    ("command", "words", "doubt"),
+    [
+        ("RUN", ["send", 6, "run", "--allow-start", "--model", "SXN-15S"], "as running"),
+        ("ADR", ["set-address", 6, 13], "may have moved"),
+    ],
+)
+def test_ctrl_c_after_a_command_says_what_is_in_doubt(plant, bay, command, words, doubt):
+    bay["sxn-15s"].lag[command] = 600
+    name, *rest = words
+    process = plant.process(name, bay.port, *rest, "--confirm-ms", 60_000)
+    # A background job inherits an ignored SIGINT.
+    process.launch(preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    wait_until(bay.commands)
+    assert process.stop(signal.SIGINT) == 1
+    assert doubt in process.log
+    assert [each[:3] for each in bay.commands()] == [command]
+
+
+def test_a_stop_that_another_master_hinders_is_told_the_way(cli, line):
+    line.add("SIB5S-C", 1)
+    line.bus.inject("echo")
+    line.bus.hear(b"$BB,REQ,1*77\r\n", 0.1)
+    result = cli("send", "COM7", 1, "stop")
+    assert result.exit_code == 1 and "With --model, a stop goes out" in result.output
 
 
 def test_a_stop_reaches_a_device_that_cannot_answer(cli, bay):

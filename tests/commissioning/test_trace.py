@@ -123,6 +123,7 @@ def test_each_reference_frame_is_explained(cli, case):
         "0x24, 0x42, 0x42, 0x2C, 0x52, 0x45, 0x51, 0x2C, 0x31, 0x2A, 0x37, 0x37, 0x0D, 0x0A",
         "2442422C5245512C312A37370D0A",
         "00000000  24 42 42 2c 52 45 51 2c  31 2a 37 37 0d 0a  |$BB,REQ,1*77..|",
+        "00000000: 2442 422c 5245 512c  $BB,REQ,\n00000008: 312a 3737 0d0a       1*77..",
     ],
 )
 def test_frames_as_terminal_programs_show_them(cli, pasted):

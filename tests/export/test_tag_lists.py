@@ -105,7 +105,7 @@ def test_the_nodeset_needs_no_running_server(files):
     ("site", "arguments", "code", "words"),
     [
         (SITE, ["--format", "markdwn"], 2, '"markdown"'),
-        (SITE, ["--output", "tags.xlsx"], 2, "--format"),
+        (SITE, ["--output", "tags.pdf"], 2, "--format"),
         (SITE, ["--format", "csv", "--output", "site.toml"], 2, "another name"),
         (SITE, ["--output", "nowhere/tags.csv"], 1, "cannot be written"),
         (SITE + "unit = -1", ["--output", "tags.csv"], 2, "0-255"),
