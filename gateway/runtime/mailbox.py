@@ -48,6 +48,10 @@ class Mailbox:
             if not _wait_until(answer.exists, _ANSWER_SECONDS):
                 raise NoAnswer("the gateway took the request, but did not answer: see its log")
             content = json.loads(answer.read_bytes())
+        except ValueError:
+            raise NoAnswer(
+                "the gateway read the files, but its disk has no room for the answer: see its log"
+            ) from None
         except FileNotFoundError:
             raise nobody from None
         except OSError as error:
@@ -73,8 +77,10 @@ class Mailbox:
                 for request in self._folder.glob(f"{self._prefix}-*.request"):
                     request.unlink()
                     draft = request.with_suffix(".draft")
-                    draft.write_text(json.dumps(answer()), "ascii")
-                    draft.replace(request.with_suffix(".answer"))
+                    try:
+                        draft.write_text(json.dumps(answer()), "ascii")
+                    finally:  # even if it is cut short, or the asker would go on waiting
+                        draft.replace(request.with_suffix(".answer"))
             time.sleep(_LOOK_SECONDS)
 
 

@@ -1,6 +1,7 @@
 """deploy/, as far as it can be tested with no service manager and no container engine."""
 
 import configparser
+import contextlib
 import json
 import os
 import re
@@ -21,6 +22,7 @@ from gateway.config.load import load_site
 from gateway.runtime import systemd
 from tests.support.programs import system_program
 from tests.support.waiting import wait_until
+from tests.support.web import Web
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -131,6 +133,37 @@ def test_the_gateway_speaks_to_a_service_manager_and_to_the_health_check(plant):
         gateway.signal(signal.SIGTERM)
         hear("STOPPING=1")
         assert gateway.wait() == 0
+
+
+BREAK_A_LINE_ON_SIGUSR1 = """
+import signal, sys
+def fail(*_):
+    raise RuntimeError("a fault in the scheduler")
+def break_it(*_):
+    sys.modules["gateway.lines.scheduler"].Scheduler.advance = fail
+signal.signal(signal.SIGUSR1, break_it)
+"""
+
+
+def test_a_line_that_is_no_longer_polled_starves_the_watchdog(plant):
+    (plant.folder / "sitecustomize.py").write_text(BREAK_A_LINE_ON_SIGUSR1)
+    plant.line().add("bar", "SIB5S-C", 1)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("")
+        env = {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode(), "WATCHDOG_USEC": "60000"}
+        gateway = plant.gateway(web=True, env=env | {"PYTHONPATH": str(plant.folder)}).start()
+        web = Web(gateway.web_url)
+
+        def heard():
+            manager.settimeout(0.5)
+            with contextlib.suppress(TimeoutError):
+                return manager.recv(4096)
+
+        wait_until(lambda: heard() == b"WATCHDOG=1")
+        gateway.signal(signal.SIGUSR1)
+        wait_until(lambda: web.get("/healthz")[::2] == (503, "line bay1 is not being polled\n"))
+        wait_until(lambda: heard() is None)
+        assert gateway.running
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import os
+import resource
 import signal
 
 import pytest
@@ -178,6 +179,14 @@ def test_a_shutdown_ends_a_reload_that_is_under_way(plant, gateway, line, plc):
     gateway.signal(signal.SIGTERM)
     assert (asker.wait(), "is shutting down" in asker.log) == (1, True)
     assert (gateway.wait(), "removed device" in gateway.log) == (0, False)
+
+
+def test_a_full_disk_costs_a_reload_only_its_answer(gateway, line, connect):
+    resource.prlimit(gateway.pid, resource.RLIMIT_FSIZE, (0, 0))
+    line.add("new", "SXN-15S", 4)
+    done = run_command("reload", gateway.write_site().site_path)
+    assert (done.returncode, "no room for the answer" in done.stderr) == (1, True)
+    connect(gateway).wait_good("new")
 
 
 def test_reload_says_so_when_no_gateway_runs(plant, line):
