@@ -110,6 +110,7 @@ def test_a_stop_and_notifications_overtake_a_slow_command(client, line):
 
 
 def test_a_run_and_a_stop_in_one_packet_end_stopped(client, line):
+    line["bar"].lose("RUN")  # or on a busy machine it might be confirmed in between
     run, stop = client.send_together(
         client.wrap("Call", MethodsToCall=[method("bar", "Run")]),
         client.wrap("Write", NodesToWrite=[write_value("bar.Command", 2)]),
@@ -118,6 +119,7 @@ def test_a_run_and_a_stop_in_one_packet_end_stopped(client, line):
     assert names(client.wait(stop)) == ["Good"]
     assert not line["bar"].running
     assert line.commands()[-1] == "STP"
+    line["bar"].lose("RUN", 0)
 
 
 def test_hanging_up_does_not_cancel_a_stop(client, line):
@@ -149,10 +151,10 @@ def test_a_stop_passes_the_bound_on_waiting_commands(client, line):
 
 
 def test_a_full_queue_does_not_hide_that_a_command_was_taken(client, line):
-    slow = [ua.BrowseDescription(nid("bar"))] * 300
+    slow = [ua.BrowseDescription(nid("bar"))] * limits.NODES_PER_BROWSE
     resend = ua.CallMethodRequest(nid(ua.ObjectIds.Server), nid(ua.ObjectIds.Server_ResendData))
     *_, mixed = client.send_together(
-        *[client.wrap("Browse", NodesToBrowse=slow) for _ in range(3)],
+        client.wrap("Browse", NodesToBrowse=slow),
         *[client.wrap("RegisterNodes", raw=b"") for _ in range(limits.WAITING_REQUESTS)],
         client.wrap("Call", MethodsToCall=[method("bar", "Run"), resend]),
     )

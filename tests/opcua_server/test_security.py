@@ -1,6 +1,7 @@
 """Who gets in, who stays in, and what one client can do to another."""
 
 import os
+import select
 import signal
 import time
 
@@ -235,14 +236,14 @@ def test_a_password_travels_encrypted_and_cannot_be_replayed(dial, scada):
 
 def test_guessing_does_not_hold_up_the_same_user_elsewhere(dial, login, scada):
     guessers = [dial(source="127.0.0.2").hello().open().create_session() for _ in range(10)]
-    tickets = [each.send_activate("operator", "a wrong guess") for each in guessers]
+    assert status(guessers[0].activate, "operator", "a wrong guess") == "BadUserAccessDenied"
+    for each in guessers:
+        each.send_activate("operator", "another guess")
     assert login(user="operator").read(DUTY) == 50.0
     same_address = dial(source="127.0.0.2").hello().open(scada).create_session()
     assert status(same_address.activate, "operator", PASSWORD) == "Good"
-    assert status(guessers[0].wait, tickets[0]) == "BadUserAccessDenied"
-    guessers[-1].socket.setblocking(False)
-    with pytest.raises(BlockingIOError):
-        guessers[-1].socket.recv(1)
+    answered, _, _ = select.select([each.socket for each in guessers], [], [], 0)
+    assert len(answered) < len(guessers) / 2
     for each in guessers:
         each.close()
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import pytest
@@ -125,8 +126,14 @@ def test_a_failed_write_loses_nothing(folder, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", full)
     assert "No space left" in folder.run(users, "remove", "a", code=1)
-    assert [each.name for each in folder.state.iterdir()] == ["users.json"]
+    assert {each.name for each in folder.state.iterdir()} == {"users.json", "users.lock"}
     assert list(folder.users.load()) == ["a"]
+
+
+def test_users_that_are_added_at_the_same_time_are_all_kept(folder):
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda name: folder.users.put(name, User(Role.READ, HASH_1)), "abcdefgh"))
+    assert "".join(folder.users.load()) == "abcdefgh"
 
 
 async def test_each_wrong_password_doubles_the_pause_for_that_user_and_client():

@@ -3,6 +3,8 @@
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 _MAX_BYTES = 8 * 2**20
@@ -48,6 +50,23 @@ def write_file(path: Path, content: bytes, *, secret: bool = False) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise StoreUnavailable(f"cannot write {path}: {error.strerror}") from error
+
+
+@contextmanager
+def changing(path: Path) -> Iterator[None]:
+    """Two commands that rewrite one file take turns, where the system has file locks."""
+    with ExitStack() as cleanup:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # writing will name the cause, if there is one
+                _make_folder(path.parent)
+                lock = path.with_suffix(".lock")  # a running gateway holds that of the folder
+                handle = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+                cleanup.callback(os.close, handle)
+                _give_to_owner_of_folder(lock)
+                fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
 
 
 def remove_file(path: Path) -> None:

@@ -10,7 +10,14 @@ from typing import NamedTuple
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 
-from gateway.opcua.security.files import Signature, StoreError, read_file, signature_of, write_file
+from gateway.opcua.security.files import (
+    Signature,
+    StoreError,
+    changing,
+    read_file,
+    signature_of,
+    write_file,
+)
 
 MIN_PASSWORD_CHARACTERS = 8
 MAX_PASSWORD_BYTES = 256
@@ -85,7 +92,8 @@ class UserStore:
 
     def put(self, name: str, user: User | None) -> None:
         """None removes the user."""
-        users = {**self.load(), name: user}
-        listed = {name: each._asdict() for name, each in sorted(users.items()) if each}
-        text = json.dumps({"version": _VERSION, "users": listed}, indent=2, ensure_ascii=False)
-        write_file(self._path, f"{text}\n".encode(), secret=True)
+        with changing(self._path):
+            users = {**self.load(), name: user}
+            listed = {name: each._asdict() for name, each in sorted(users.items()) if each}
+            text = json.dumps({"version": _VERSION, "users": listed}, indent=2, ensure_ascii=False)
+            write_file(self._path, f"{text}\n".encode(), secret=True)
