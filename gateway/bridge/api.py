@@ -13,13 +13,14 @@ from gateway.points import Result
 
 @dataclass(eq=False, slots=True)
 class Client:
-    """One Modbus connection or OPC UA session. Its front keeps the last two fields current."""
+    """A Modbus connection or OPC UA session. Its front updates `may_write` and `heard_at`."""
 
     front: str
     address: str  # without the port
     user: str | None = None
     may_write: bool = True
     heard_at: float = -math.inf  # its latest request of any kind
+    connected_at: float = -math.inf
 
 
 class Write(NamedTuple):

@@ -45,15 +45,14 @@ class Bridge:
         self.hub.snapshot_listeners.append(listener)
 
     def connect(self, client: Client) -> None:
+        client.connected_at = self.hub.clock.monotonic()
         self.hub.clients.add(client)
-        for station in self._guarded:
-            station.commander.silence.note_connect(client)
 
     def disconnect(self, client: Client) -> None:
+        for station in self._guarded:
+            station.commander.silence.note_leaving(client)
         self.hub.drop_client(client)
         self._intake.memory.forget(client)
-        for station in self._guarded:
-            station.commander.silence.note_disconnect(client)
 
     def write_block(self, client: Client, writes: Sequence[Write], received_at: float) -> Verdict:
         return self._intake.write_block(client, writes, received_at)

@@ -44,13 +44,14 @@ class Station:
 
     def reconfigure(self, device: Device, now: float) -> None:
         was_enabled = self.device.enabled
-        self.commander.device, self.commander.line = device, self.segment.line
-        self.commander.closing = None
+        self.commander.reconfigure(device, self.segment.line, now)
         if not device.enabled:
             self.readings.lose(self.segment.line.offline_after)
             self.tally.standing.clear()
         elif not was_enabled:
             self.readings.missed_in_a_row = 0  # polled at once, not in the turn of the dead
+            if self.segment.port_ok_or_untried:
+                self.readings.quality = Quality.NO_DATA  # offline would raise an alarm
         self.review(now)
         self.settle()
 

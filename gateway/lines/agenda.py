@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gateway.bridge.rules.orders import Urgency
 from gateway.bridge.segment import Segment
 from gateway.bridge.station import Station
+from gateway.lines.lateness import Lateness
 from gateway.protocol.frames import wire_seconds
 from gateway.protocol.messages import Request
 from gateway.protocol.models import MODELS_BY_CODE
@@ -39,6 +40,7 @@ class Slot:
         self.asked_at = self.due_at = self.not_before = -math.inf
         self.owed_a_poll = True  # since the port opened
         self.doubted: bytes | None = None  # a reply that counts only if the next one equals it
+        self.lateness = Lateness()
         self.version_tries, self.version_at = 0, -math.inf
         self.sibling_turn = 0
 
@@ -74,6 +76,9 @@ class Agenda:
     def reconfigure(self) -> None:
         self.slots = {each: self.slots.get(each) or Slot(each) for each in self._segment.stations}
         self._version = self._sibling_probe = None
+        self._more_stops = deque(
+            stop for stop in self._more_stops if stop.slot.station in self.slots
+        )
         for slot in self.slots.values():
             slot.due_at = min(slot.due_at, slot.asked_at + self._segment.line.poll_ms / 1000)
         self.regroup()
@@ -153,7 +158,9 @@ class Agenda:
         wishes, checks = [], []
         for station in self._segment.busy:
             slot, commander = self.slots[station], station.commander
-            if wish := commander.wish(now):
+            wish = commander.wish(now)
+            # A doubted reply may be right about an interlock.
+            if wish and not (slot.doubted and wish.urgency is Urgency.START):
                 # Among stops, those that need no wait for an acknowledgement go first.
                 rank = wish.urgency, station.device.model.acknowledges
                 wishes.append((rank, wish, slot))

@@ -16,6 +16,7 @@ Tap = Callable[[str, Literal["tx", "rx"], bytes], None]
 _RETRY_SECONDS = 0.4
 _REOPEN_SECONDS = 0.1  # for the old connection or lock to be let go
 _VERIFY_SECONDS = 1.0
+_RETRY_AFTER_BUG_SECONDS = 1.0
 _TIMER_RESOLUTION = 0.001
 
 
@@ -60,7 +61,14 @@ class LineDriver:
     def advance(self) -> None:
         now = time.monotonic()
         self._wanted_at = min(self._wanted_at, now)  # stays there if the scheduler fails
-        self._wanted_at = wake_at = self.scheduler.advance(now)
+        try:
+            self._wanted_at = self.scheduler.advance(now)
+        except Exception:
+            self._wake_at(now + _RETRY_AFTER_BUG_SECONDS, now)  # the line must not stay idle
+            raise
+        self._wake_at(self._wanted_at, now)
+
+    def _wake_at(self, wake_at: float, now: float) -> None:
         # A timer that is too early just asks again, which is cheaper than moving it on each poll.
         if wake_at < self._timer_at:
             if self._timer:

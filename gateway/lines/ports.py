@@ -20,7 +20,8 @@ from gateway.config.site import Line
 
 CONNECT_SECONDS = 1.5
 _MOST_UNSENT_BYTES = 64  # a few requests: more means that nothing is leaving
-_KEEP_ALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 10_000}
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3}
+_UNDELIVERED_MS = (1500, 10_000)  # the least leaves room for three retransmissions
 
 
 class PortError(Exception):
@@ -91,7 +92,7 @@ async def open_port(
 ) -> Port:
     port = Port(line.port, on_data, on_lost)
     if line.is_socket:
-        port._transport = await _connect(line.port, port)
+        port._transport = await _connect(line, port)
     else:
         local = await _open_in_thread(line)
         port._transport = _QuietSerialTransport(asyncio.get_running_loop(), port, local)
@@ -100,7 +101,8 @@ async def open_port(
     return port
 
 
-async def _connect(url: str, port: Port) -> asyncio.Transport:
+async def _connect(line: Line, port: Port) -> asyncio.Transport:
+    url = line.port
     try:
         parts = urlsplit(url)
         if not parts.hostname or not parts.port:
@@ -117,7 +119,7 @@ async def _connect(url: str, port: Port) -> asyncio.Transport:
             "that it is in raw TCP server mode, and that no other program is connected to it"
         ) from None
     with contextlib.suppress(OSError):  # reset already: connection_lost will say so
-        _tune(transport.get_extra_info("socket"))
+        _tune(transport.get_extra_info("socket"), line.confirm_ms)
     return transport
 
 
@@ -134,7 +136,7 @@ async def _connect_to_any(hosts: list[str], number: int, port: Port) -> asyncio.
     raise failure
 
 
-def _tune(connection: socket.socket | None) -> None:
+def _tune(connection: socket.socket | None, confirm_ms: int) -> None:
     if connection is None:
         return
     # With no lingering, a close or a crash resets the connection and discards what is unsent.
@@ -142,7 +144,10 @@ def _tune(connection: socket.socket | None) -> None:
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in _KEEP_ALIVE.items():
+    # A cut cable must count as a lost port while a stop that fell into the cut is still pending.
+    least, most = _UNDELIVERED_MS
+    patience = {"TCP_USER_TIMEOUT": min(max(confirm_ms, least), most)}
+    for name, value in (_KEEP_ALIVE | patience).items():
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
@@ -199,7 +204,7 @@ def _why_not_opened(error: Exception) -> str:
             "permission denied. Add this user to the port's group, "
             "for instance with `sudo usermod -aG dialout $USER`, and log in again"
         )
-    if "Could not configure port" in text:
+    if number == errno.EISDIR or "Could not configure port" in text:
         return "it is not a serial port. `ionizer-gateway ports` lists them"
     return text
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gateway.bridge.diagnostics import LineFault
+from gateway.bridge.rules.switching import PORT_WAIT_SECONDS
 from gateway.bridge.segment import Segment
 from gateway.bridge.station import Station
 from gateway.lines import causes
 from gateway.lines.agenda import Agenda, Purpose, Slot, Turn
+from gateway.points import Quality
 from gateway.protocol.frames import (
     Defect,
     Frame,
@@ -28,6 +30,9 @@ _DRAIN_SECONDS = 0.002  # a write returns before the first byte has left
 _LATE_TIMER_SECONDS, _GRACE_SECONDS = 0.02, 0.005
 _OLDEST_REPLY_SECONDS = 1.0  # past its deadline: an older one sat in a buffer while we were frozen
 _REVIEW_SECONDS = 0.1
+_UNLIKELY_ACKNOWLEDGEMENT_SECONDS = 0.08
+_LONGEST_SILENCE_SECONDS = 30.0
+_LONGEST_PAUSE_TIMEOUTS = 2
 
 
 class Wire(Protocol):
@@ -61,6 +66,7 @@ class Scheduler:
         self._waiting_since: float | None = None  # for the wire to fall quiet
         self._unanswered_run_at: float | None = None
         self._timed_out_since_run = False
+        self._new_stop_at = -math.inf
 
     def reconfigure(self) -> None:
         self._agenda.reconfigure()
@@ -71,6 +77,7 @@ class Scheduler:
     def port_opened(self, now: float) -> None:
         self._reader = FrameReader()
         self._quiet_at = self._heard_at = now
+        self._new_stop_at = -math.inf
         self._agenda.restart()
         self._segment.note_port_open()
 
@@ -139,6 +146,11 @@ class Scheduler:
         request = self._agenda.begin(turn, now)
         frame = request.frame
         deadline = now + self._agenda.longest_seconds(request) + _DRAIN_SECONDS
+        if turn.purpose is Purpose.NEW_STOP:
+            self._new_stop_at = now
+            if not turn.slot.station.readings.quality.online:  # more stops may be waiting
+                wire = wire_seconds(len(frame) + request.reply_length, self._segment.line.baud)
+                deadline = min(deadline, now + wire + _UNLIKELY_ACKNOWLEDGEMENT_SECONDS)
         self._current = _Transaction(turn.purpose, turn.slot, request, now, deadline)
         self._quiet_at = now + wire_seconds(len(frame), self._segment.line.baud) + _DRAIN_SECONDS
         self._mid_frame = False
@@ -160,6 +172,7 @@ class Scheduler:
                 self._reject(cut_off, now)
         self._end(current, now)
         if current.request is current.slot.status_request:
+            current.slot.lateness.note_timeout()
             self._miss(current, now)
 
     def _miss(self, current: _Transaction, now: float) -> None:
@@ -178,16 +191,36 @@ class Scheduler:
                 raise FrameError(Defect.UNEXPECTED, "nothing was asked", frame.raw)
             reply = current.request.read_reply(frame)
         except FrameError as error:
-            self._reject(error, now, self._sender_of(frame))
+            sender = self._sender_of(frame)
+            self._reject(error, now, sender)
+            if sender and error.defect is Defect.UNEXPECTED:
+                self._note_stray(self._agenda.slots[sender], now)
         else:
             self._take_reply(current, frame.raw, reply, now)
+
+    def _note_stray(self, slot: Slot, now: float) -> None:
+        readings = slot.station.readings
+        readings.may_be_late = True
+        if slot.lateness.note_stray():
+            self._leave_alone(slot, now, 1)
+        if slot.lateness.is_proven and readings.quality is Quality.GOOD:
+            slot.station.note_missed(slot.asked_at, now)  # what was served was late too
+            self._agenda.regroup()
+
+    def _leave_alone(self, slot: Slot, now: float, timeouts: int) -> None:
+        """More late replies may follow, a timeout apart. They must find nothing asked."""
+        pause = self._agenda.longest_seconds(slot.status_request) + self._segment.line.gap_ms / 1000
+        pause = timeouts * (pause + _LATE_TIMER_SECONDS)
+        slot.not_before = now + min(pause, self._segment.stale_seconds / 2)
+        slot.due_at = max(slot.due_at, slot.not_before)
 
     def _take_reply(
         self, current: _Transaction, raw: bytes, reply: Reply | None, now: float
     ) -> None:
         self._end(current, now)
-        self._quiet_at, self._unanswered_run_at = now, None
-        station = current.slot.station
+        self._quiet_at, station = now, current.slot.station
+        if not station.readings.may_be_late:  # or it may answer a poll from before the RUN
+            self._unanswered_run_at = None
         if current.request is current.slot.status_request:
             news = reply if isinstance(reply, Status) and raw != station.readings.raw else None
             self._take_status(current, raw, news, now)
@@ -204,6 +237,12 @@ class Scheduler:
         readings = station.readings
         if not station.device.enabled:
             return  # a reload took it out of service during this poll
+        if not slot.lateness.accepts_reply(trusted=not readings.may_be_late):
+            # Each pause is longer, so that late replies do not fall into step with the polls.
+            self._leave_alone(slot, now, slot.lateness.in_a_row)
+            slot.owed_a_poll = True
+            self._agenda.regroup()
+            return
         doubted, slot.doubted = slot.doubted, None
         if doubted and doubted != raw:
             reason = "its checksum is right, but the next reply did not bear it out"
@@ -217,9 +256,7 @@ class Scheduler:
             return
         was_missing = readings.missed_in_a_row > 0 or slot.owed_a_poll
         if readings.missed_in_a_row and not slot.owed_a_poll:
-            # If this was the late reply, the true one must not land in the device's next turn.
-            slot.not_before = current.deadline
-            slot.due_at = max(slot.due_at, current.deadline)
+            self._leave_alone(slot, now, min(readings.missed_in_a_row, _LONGEST_PAUSE_TIMEOUTS))
         at = min(now, current.deadline)
         self._segment.note_reply_time(station, at - current.began_at)
         station.note_status(raw, status, current.began_at, at)
@@ -245,5 +282,8 @@ class Scheduler:
             patience = line.confirm_ms / 1000 / (2 if self._timed_out_since_run else 1)
             if now >= self._unanswered_run_at + patience:
                 return True
-        silent = now >= self._heard_at + SILENT_SERVER_SECONDS
+        # A reset would discard a stop that TCP may yet deliver.
+        spared_until = self._new_stop_at + PORT_WAIT_SECONDS
+        spared_until = min(spared_until, self._heard_at + _LONGEST_SILENCE_SECONDS)
+        silent = now >= max(self._heard_at + SILENT_SERVER_SECONDS, spared_until)
         return silent and line.is_socket and self._current is None and self._agenda.all_are_dead

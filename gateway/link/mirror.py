@@ -20,6 +20,7 @@ class Mirror:
         self.alive = True
         self.snapshots: dict[str, Snapshot] = {}  # as the front must show them
         self._received: dict[str, Snapshot] = {}
+        self._unshown: dict[str, Snapshot] = {}
         self._patience = 0.0
         self.good_until = -math.inf
         self.set_up(setup)
@@ -30,7 +31,7 @@ class Mirror:
         self._patience = max(min(stale, _LONGEST_SILENCE_SECONDS), _SHORTEST_SILENCE_SECONDS)
         self.good_until = setup.sent_at + self._patience
         self.alive = time.monotonic() < self.good_until
-        self._received = setup.snapshots
+        self._received, self._unshown = setup.snapshots, {}
         self.snapshots.clear()
         self._show_all()
         for listener in self.site_listeners:
@@ -39,13 +40,18 @@ class Mirror:
 
     def update(self, update: messages.Update) -> None:
         received = self._received
-        changed = update.snapshots
+        changed = self._unshown
+        changed.update(update.snapshots)
+        received.update(update.snapshots)
         for name, heartbeat, replied_at, fresh_until in update.beats:
             changed[name] = Snapshot(received[name].state, heartbeat, replied_at, fresh_until)
         received.update(changed)
         # By when it was sent: an update that waited in the socket vouches for nothing.
         self.good_until = update.sent_at + self._patience
-        if not self.judge() and self.alive and changed:
+        if time.monotonic() >= self.good_until:
+            return  # a fresh one may be just behind it, and nothing is served without a judgement
+        self._unshown = {}
+        if not self.judge() and changed:
             self.snapshots.update(changed)
             self._announce(list(changed))
 

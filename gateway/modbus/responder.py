@@ -27,12 +27,14 @@ class Responder:
     def __init__(self, site: Site, on_stale: str, bridge: FrontApi) -> None:
         self._bridge = bridge
         self._denials = Denials(bridge)
+        self._aliases: dict[int, Unit] = {}  # where ids 0 and 255 last led, and may lead again
         self.reconfigure(site, on_stale)
         bridge.watch(lambda name: self.packed.mark_changed(name))
 
     def reconfigure(self, site: Site, on_stale: str) -> None:
         self._on_stale = on_stale
         self._units = units_of(site)
+        self._aliases |= {each: self._units[each] for each in GATEWAY_UNITS if each in self._units}
         self.packed = PackedReads(self._units, self._bridge, on_stale)
 
     def answer(self, frame: bytes, client: Client, received_at: float, now: float) -> Answer:
@@ -74,7 +76,7 @@ class Responder:
     def _write(
         self, request: Request, unit_id: int, client: Client, received_at: float, now: float
     ) -> None:
-        unit = self._units.get(unit_id)
+        unit = self._units.get(unit_id) or self._aliases.get(unit_id)
         writes, flaw = (
             unit.decode(request.write_address, request.values) if unit else Block([], None)
         )

@@ -196,6 +196,12 @@ def test_a_run_in_a_rejected_request_is_remembered_and_does_not_act(rig, pdu, ma
     assert (rig.bridge.written, rig.bridge.rejected) == ([], [RUN])
 
 
+def test_so_is_one_for_unit_255_while_a_reload_has_added_a_second_unit(rig):
+    rig.responder.reconfigure(at.site(at.device(), at.device("other", unit=2)), "exception")
+    assert rig.write(at.COMMAND, [1], unit=255) == 0x0A
+    assert (rig.bridge.written, rig.bridge.rejected) == ([], [RUN])
+
+
 def test_function_23_writes_before_it_reads(rig):
     def write_block(*_):
         rig.bridge.show(duty=70.0)

@@ -183,13 +183,17 @@ def test_nothing_is_replayed_after_a_replug(line, plc):
     line["bar"].lose("RUN")
     plc.command("bar", RUN)
     wait_until(line.commands)
+    line["xray"].lag["STP"] = 60
+    line["xray"].start()
+    plc.wait_for("xray", "running", 1)
+    assert plc.command("xray", STOP, RUN) == 0  # it waits behind the stop
     line.unplug()
     plc.wait_for("bar", "quality", 3)
     assert plc.command("blower", RUN) == plc.set("bar", "duty", 60) == 0x0B
     line.plug()
     plc.wait_good(*line.devices)
     line.wait_polls(line["blower"])
-    assert line.commands() == ["RUN"]
+    assert [each for each in line.commands() if each != "STP"] == ["RUN"]
 
 
 def test_a_slow_fan_a_lost_step_and_a_setting_changed_back(line, plc):

@@ -143,3 +143,14 @@ def test_a_step_of_the_wall_clock_changes_no_timeout_or_age(plant, connect, step
     assert "offline" not in gateway.log
     days = [entry[:10] for entry in gateway.log.splitlines()]
     assert days[0] != days[-1], "the wall clock was not faked"
+
+
+def test_a_stop_outlasts_a_silent_outage(plant, connect):
+    line = plant.line(**QUICK, tcp=True, confirm_ms=500)
+    line.add("xray", "SXN-05T", 1).start()
+    plc = connect(plant.gateway(modbus=True).start()).wait_good("xray")
+    line.server.go_silent()
+    plc.command("xray", 2)
+    wait_until(lambda: plc.get("xray", "age") >= 7)
+    line.plug()
+    wait_until(lambda: not line["xray"].running)

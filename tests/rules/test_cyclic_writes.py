@@ -259,3 +259,16 @@ def test_writing_run_to_a_photo_model_follows_the_change_rules_in_each_session(r
 
 def test_writing_run_to_a_bar_is_one_deliberate_command(rig):
     assert rig.session().result_of("bar", RUN, written=True) is Result.CONFIRMED
+
+
+def test_a_run_written_while_an_address_might_not_write_is_a_repeat_afterwards(rig):
+    rig.plc().close()
+    barred = rig.plc(armed=False)
+    barred.client.may_write = False
+    rig.bridge.remember_rejected(
+        barred.client, [Write("xray", "command", RUN, ("xray", "command"))]
+    )
+    barred.close()
+    rig.plc(armed=False).write("xray", RUN)
+    rig.run(1)
+    assert rig.commands() == []

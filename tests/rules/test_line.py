@@ -284,3 +284,46 @@ def test_sixteen_runs_at_once_all_leave_in_time():
     rig.plc().write_all([(name, "command", RUN) for name in rig.devices])
     rig.run(4)
     assert {rig.read(name, "command_result") for name in rig.devices} == {Result.CONFIRMED}
+
+
+def test_a_new_stop_does_not_wait_behind_the_checks_of_held_ones():
+    rig = Rig(*photos(16))
+    silent = list(rig.devices)[:15]
+    for name in silent:
+        rig[name].mute = True
+    rig.run(20)
+    plc, session = rig.plc(), rig.session()
+    rig.every(0.1, lambda: plc.write_all([(name, "command", STOP) for name in silent]))
+    for name in silent:
+        rig.run(2.3)
+        rig[name].start()
+        session.call(name, STOP)
+        assert rig.run_until(lambda name=name: not rig[name].running) < 1
+
+
+def test_stops_to_sixteen_offline_bars_leave_within_the_time_of_a_shutdown():
+    rig = Rig(*(device(f"bar{number}", "SIB5S-C", number) for number in range(1, 17)))
+    for bar in rig.devices.values():
+        bar.mute = True
+        bar.start()
+    rig.run(20)
+    rig.session().call(LINE, 1, point="stop_all")
+    assert rig.run_until(lambda: not any(bar.running for bar in rig.devices.values())) < 2.5
+
+
+def test_a_run_waits_until_a_doubted_reply_is_settled():
+    rig = Rig(*photos(1))
+    plc = rig.plc()
+    rig["photo1"].set(interlock=0, power=0)  # together they leave the checksum as it was
+    rig.run_until(rig.heard)
+    plc.write("photo1", RUN)
+    rig.run(3)
+    assert (rig.commands(), rig.read("photo1", "command_result")) == ([], Result.INTERLOCK)
+
+
+def test_a_device_that_is_removed_while_its_run_may_yet_show_leaves_the_line_running(rig, plc):
+    rig["xray"].lose("RUN")
+    plc.write("xray", RUN)
+    rig.run_until_sent("RUN")
+    rig.reload(*rig.line.devices[1:])
+    assert rig.session().result_of("bar", STOP) is Result.CONFIRMED

@@ -317,6 +317,7 @@ def test_a_device_out_of_service_is_not_polled_or_started_but_is_stopped(rig, pl
     assert [each.command for each in rig.heard("xray")] == ["STP"] * 3
     assert (result(rig), rig.read("xray", "quality")) == (Result.NOT_CONFIRMED, 3)
     rig.reload(xray, *others)
+    assert rig.read("xray", "quality") == 0
     assert rig.run_until(lambda: rig.read("xray", "stopped")) < 0.3
 
 

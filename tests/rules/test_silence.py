@@ -132,3 +132,58 @@ def test_it_is_off_by_default_and_a_reload_turns_it_on():
     plc.ping()
     rig.reload(replace(rig.line.devices[0], stop_on_silence_ms=3000))
     assert 3 <= seconds_until_stopped(rig) < 3.3
+
+
+@pytest.mark.parametrize("neighbour_stays", [True, False])
+def test_a_neighbour_that_writes_zero_does_not_take_over_from_a_living_starter(
+    rig, plc, neighbour_stays
+):
+    plc.write("xray", RUN)
+    release = plc.hold("xray", 0)
+    rig.run(1.005)
+    neighbour = rig.plc()
+    rig.every(1, neighbour.ping) if neighbour_stays else neighbour.close()
+    rig.run(10)
+    assert rig["xray"].running
+    release()
+    plc.close()
+    assert seconds_until_stopped(rig) < 3.3
+
+
+def ask_and_leave(rig):
+    plc = rig.plc(armed=False)
+    plc.ping()
+    plc.close()
+
+
+def test_a_client_that_connects_for_each_request_may_be_gone_before_its_run_leaves(rig, plc):
+    rig.bus.record.clear()
+    rig.run_until(rig.heard)
+    plc.write("xray", RUN)
+    plc.close()
+    assert rig.commands() == []
+    end_requests = rig.every(1, lambda: ask_and_leave(rig))
+    rig.run(10.01)
+    assert rig["xray"].running
+    end_requests()
+    assert seconds_until_stopped(rig) < 3.3
+
+
+def test_a_reload_that_turns_it_on_follows_a_plc_that_has_reconnected_since():
+    rig = Rig(device("xray", "SXN-05T", 1))
+    plc = rig.plc()
+    plc.write("xray", RUN)
+    plc.close()
+    rig.every(1, lambda: ask_and_leave(rig))
+    rig.run(30.5)
+    rig.reload(replace(rig.line.devices[0], stop_on_silence_ms=3000))
+    rig.run(10)
+    assert rig.commands() == ["RUN"]
+
+
+def test_a_reload_that_turns_it_off_forgives_an_owed_stop(rig, starter):
+    rig["xray"].lose("STP", 3)
+    rig.run(4)
+    rig.reload(replace(rig.line.devices[0], stop_on_silence_ms=None))
+    rig.run(10)
+    assert rig.session().result_of("xray", RUN) is Result.CONFIRMED

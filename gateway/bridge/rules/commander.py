@@ -27,7 +27,7 @@ class Commander:
         self.ledger = Ledger()
         self.switching = Switching(self.ledger)
         self.holds = StopHolds()
-        self.silence = SilenceWatch()
+        self.silence = SilenceWatch(hub)
         self.closing: str | None = None  # why only stops are taken from now on
         self._readings, self._hub = readings, hub
         self._checked_at = -math.inf
@@ -57,13 +57,20 @@ class Commander:
         switching = self.switching
         if switching.starts or switching.stops:
             return True
-        if switching.run_sent and self._readings.quality.online:
+        if switching.run_sent and self._readings.quality.online and not self.closing:
             return True
         return any(setting.order for setting in self._settings.values())
 
     @property
     def has_stop_pending(self) -> bool:
         return bool(self.switching.stops) or (self.silence.stop_is_owed and self.device.enabled)
+
+    def reconfigure(self, device: Device, line: Line, now: float) -> None:
+        if device.stop_on_silence_ms is None:
+            self.silence.stop_is_owed = False
+        elif self.device.stop_on_silence_ms is None:
+            self.silence.count_from(now)  # connections that came and went were not followed
+        self.device, self.line, self.closing = device, line, None
 
     def start(self, order: Order, now: float, armed: bool = True, stalled_for: float = 0) -> None:
         """A run or a clean. `stalled_for` is the recent stall of the front's own process."""
@@ -176,20 +183,17 @@ class Commander:
         self._abandon_settings("the port was lost", now)
 
     def abandon(self, why: str, now: float) -> None:
+        self.closing = why
         self.switching.abandon(why, now)
         self._abandon_settings(why, now)
 
     def stop_if_silent(self, now: float) -> None:
         """The one command that the gateway originates."""
         limit_ms, silence = self.device.stop_on_silence_ms, self.silence
-        if limit_ms is None:
-            silence.stop_is_owed = False
-            return
+        assert limit_ms is not None
         repeat = silence.stop_is_owed
         if not repeat:
-            if self.closing or not silence.has_run_out(
-                limit_ms / 1000, now, self._hub.any_writer_heard_at
-            ):
+            if self.closing or not silence.has_run_out(limit_ms / 1000, now):
                 return
             if self._hub.stalls.recent_stall(now, within=_CATCH_UP_SECONDS) > _CATCH_UP_SECONDS:
                 return

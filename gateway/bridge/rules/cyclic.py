@@ -83,7 +83,9 @@ class WriteMemory:
         return replace((same or candidates or [Cell()])[0])
 
     def _share(self, client: Client, place: Hashable, cell: Cell) -> _Shared | None:
-        if not _outlives_connection(client) or not client.may_write:
+        # A mere reader takes no room here, unless it could write before a reload and may again.
+        is_known = client.may_write or client.address in self._addresses
+        if not _outlives_connection(client) or not is_known:
             return None
         places = self._addresses.setdefault(client.address, {})
         self._addresses.move_to_end(client.address)

@@ -60,8 +60,7 @@ class Intake:
         value = Command.STOP if _is_stop(write) else write.value
         edge = self.memory.note(client, write.place, station and station.binding, value)
         if station and edge.first and not edge.changed and client.may_write:
-            # It carries on where the last connection left off, which may linger half open.
-            station.commander.silence.pass_to(client)
+            station.commander.silence.note_heir(client)
         return edge
 
     def command(

@@ -1,44 +1,67 @@
 """Whose silence stops a device that has `stop_on_silence_ms`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Collection
+from operator import attrgetter
 
 from gateway.bridge.api import Client
+from gateway.bridge.hub import Hub
 
 
 class SilenceWatch:
-    def __init__(self) -> None:
+    def __init__(self, hub: Hub) -> None:
         self.stop_is_owed = False  # nobody is left to repeat it, so it stands until confirmed
         self.starter: Client | None = None
+        self._hub = hub
         self._watching = False
         self._heard_at = -math.inf
-        self._starter_is_gone = False
+        self._heirs: set[Client] = set()  # open connections that began with the value inherited
 
     def watch(self, starter: Client | None, now: float) -> None:
         """`starter` is None for a device found running: then any client that may write counts."""
-        self.starter, self._watching, self._starter_is_gone = starter, True, False
-        self._heard_at = now
+        self.starter, self._watching, self._heard_at = starter, True, now
+
+    def count_from(self, now: float) -> None:
+        self._heard_at = max(self._heard_at, now)
 
     def note_stopped(self) -> None:
         self.starter, self._watching, self.stop_is_owed = None, False, False
 
-    def note_disconnect(self, client: Client) -> None:
-        self._starter_is_gone |= client is self.starter
+    def note_heir(self, client: Client) -> None:
+        """It carries on where a connection left off, which may linger half open."""
+        self._heirs = {client, *self._heirs & self._hub.clients}
 
-    def note_connect(self, client: Client) -> None:
-        if self._starter_is_gone:
-            self.pass_to(client)
+    def note_leaving(self, client: Client) -> None:
+        """Its requests may count, and will be out of sight once it has left."""
+        if self._successors([client]):
+            self.count_from(client.heard_at)
+            if self.starter not in self._hub.clients:  # an open one may yet speak again
+                self._follow_starter()
 
-    def pass_to(self, client: Client) -> None:
-        """A PLC that reconnects is still the PLC that started it. A new session is not."""
-        starter = self.starter
-        is_modbus = client.front == "modbus"
-        if is_modbus and starter and (starter.front, starter.address) == ("modbus", client.address):
-            self.watch(client, max(self._heard_at, starter.heard_at))
-
-    def has_run_out(self, seconds: float, now: float, any_writer_at: Callable[[], float]) -> bool:
+    def has_run_out(self, seconds: float, now: float) -> bool:
         if not self._watching or now < self._heard_at + seconds:
             return False
-        heard_at = self.starter.heard_at if self.starter else any_writer_at()
-        self._heard_at = max(self._heard_at, heard_at)
+        self._follow_starter()
+        self.count_from(self.starter.heard_at if self.starter else self._hub.any_writer_heard_at())
         return now >= self._heard_at + seconds
+
+    def _follow_starter(self) -> None:
+        while successors := self._successors(self._hub.clients):
+            self.starter = min(successors, key=attrgetter("connected_at"))
+
+    def _successors(self, clients: Collection[Client]) -> list[Client]:
+        """A PLC that reconnects is still the PLC that started it. A new session is not.
+
+        Nor is a connection that was open already while the starter still made requests.
+        """
+        starter = self.starter
+        if starter is None or starter.front != "modbus":
+            return []
+        is_closed = starter not in self._hub.clients
+        return [
+            client
+            for client in clients
+            if (client.front, client.address) == (starter.front, starter.address)
+            and client.heard_at >= client.connected_at > starter.heard_at
+            and (is_closed or client in self._heirs)
+        ]

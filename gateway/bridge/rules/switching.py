@@ -115,15 +115,14 @@ class Switching:
 
     def _stop_wish(self, now: float) -> Wish | None:
         sent, check = self.stop_sent, self._check_since_stop
-        if self._stop_owed_now:
+        is_new = any(order.sent is None and not order.repeat for order in self.stops)
+        # A client that flips between 0 and stop is repeating itself too.
+        if self._stop_owed_now or (is_new and (sent is None or now >= sent.retry_at)):
             return Wish(Urgency.NEW_STOP, STOP)
         if sent and check is None:
             return None  # one STP for each check, so that no client can fill the line with them
         if self.stop_unsent:
-            new = any(order.sent is None and not order.repeat for order in self.stops)
-            # A client that flips between 0 and stop is repeating itself too.
-            new = new and (sent is None or now >= sent.retry_at)
-            return Wish(Urgency.NEW_STOP if new else Urgency.STOP, STOP)
+            return Wish(Urgency.STOP, STOP)
         if not sent or not check or self._stop_tries >= MOST_TRIES or now < sent.retry_at:
             return None
         if check.values is None:

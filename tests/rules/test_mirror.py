@@ -1,0 +1,36 @@
+"""A child's copy of the snapshots, on a virtual clock."""
+
+import pytest
+
+from gateway.link import messages, mirror
+from gateway.points import Quality
+
+
+@pytest.fixture
+def copy(rig, monkeypatch):
+    monkeypatch.setattr(mirror, "time", rig.clock)
+    snapshots = {name: rig.bridge.snapshot(name) for name in rig.bridge.names}
+    copy = mirror.Mirror(messages.Setup(rig.now, rig.site, snapshots, "info"))
+    copy.shown = []
+    copy.listeners.append(lambda _: copy.shown.append(copy.snapshots["bar"].state))
+    return copy
+
+
+def update_that_waited(rig):
+    rig["bar"].start()
+    rig.run(1)
+    update = messages.Update(rig.now, {"bar": rig.bridge.snapshot("bar")}, [], [])
+    rig.run(5)
+    return update
+
+
+def test_an_update_that_waited_vouches_for_nothing(rig, copy):
+    copy.update(update_that_waited(rig))
+    copy.judge()
+    assert [state.quality for state in copy.shown] == [Quality.OFFLINE]
+
+
+def test_with_a_fresh_one_behind_it_nothing_flickers_and_nothing_is_lost(rig, copy):
+    copy.update(update_that_waited(rig))
+    copy.update(messages.Update(rig.now, {}, [], []))
+    assert [(each.quality, each.values["running"]) for each in copy.shown] == [(Quality.GOOD, True)]
