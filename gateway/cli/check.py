@@ -18,8 +18,9 @@ def command(site_file: Path) -> None:
       ionizer-gateway check site.toml
     """
     from gateway.cli.sitefile import load_or_exit
-    from gateway.export.summary import counted, summary
+    from gateway.export.summary import summary
     from gateway.logs import printable
+    from gateway.plural import counted
 
     site, problems = load_or_exit(site_file)
     warnings = [str(problem) for problem in problems]

@@ -61,7 +61,7 @@ def command(
     from gateway.commissioning.serial_ports import lasting_name
     from gateway.commissioning.site_text import site_text
     from gateway.commissioning.wire import LINE_NAME
-    from gateway.export.summary import counted
+    from gateway.plural import counted
 
     if plc and not output:
         raise BadInput("--plc changes only the site file: add --output site.toml")

@@ -10,6 +10,7 @@ from gateway.config.addresses import network_text
 from gateway.config.site import Line, Network, Site
 from gateway.export.tags import Owner, owners, register_span, span_text
 from gateway.logs import printable
+from gateway.plural import counted
 
 _HEADINGS = ("Name", "Model", "Address", "Unit", "Registers", "Nodes", "Mapping", "Notes")
 _ON_STALE = {"exception": "exception 0x0B", "hold": "its last values", "zero": "zeros"}
@@ -62,10 +63,6 @@ def device_notes(owner: Owner) -> list[str]:
     if device.stop_on_silence_ms:
         notes.append(f"stops after {device.stop_on_silence_ms} ms of silence")
     return notes
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _clients(networks: Iterable[Network]) -> str:

@@ -16,7 +16,7 @@ from gateway import eventloop, logs
 from gateway.bridge.api import Client, Outcome
 from gateway.bridge.diagnostics import Diagnostics
 from gateway.bridge.events import Event
-from gateway.bridge.rules.stalls import TICK_SECONDS, StallGuard
+from gateway.bridge.rules.stalls import SUSPICION_SECONDS, TICK_SECONDS, StallGuard
 from gateway.bridge.snapshot import Snapshot
 from gateway.config.site import Site
 from gateway.link import messages
@@ -144,7 +144,9 @@ class ChildLink:
             return
         number = next(self._numbers)
         self._pending[number] = on_end
-        stalled_for = self._stalls.recent_stall(time.monotonic())
+        now = time.monotonic()
+        # By when it arrived: it may have queued behind other requests since.
+        stalled_for = self._stalls.recent_stall(now, SUSPICION_SECONDS + now - received_at)
         order = self._session(client), target, point, value, received_at, written, stalled_for
         self._channel.send(messages.Order(number, *order))
 

@@ -77,9 +77,8 @@ class Responder:
         self, request: Request, unit_id: int, client: Client, received_at: float, now: float
     ) -> None:
         unit = self._units.get(unit_id) or self._aliases.get(unit_id)
-        writes, flaw = (
-            unit.decode(request.write_address, request.values) if unit else Block([], None)
-        )
+        block = unit.decode(request.write_address, request.values) if unit else Block([])
+        writes, flaw, unfit = block
         try:
             if not client.may_write:
                 raise ModbusError(
@@ -94,6 +93,8 @@ class Responder:
             self._denials.note(client, unit_id, request, writes, error.reason, now)
             raise
         verdict = self._bridge.write_block(client, writes, received_at)
+        if verdict is Verdict.BAD_VALUE:
+            self._denials.note(client, unit_id, request, unfit, "a value is out of range", now)
         if verdict is not Verdict.ACCEPTED:
             raise ModbusError(_REFUSALS[verdict])
 

@@ -36,7 +36,8 @@ class Block(NamedTuple):
     """What a write request covers."""
 
     writes: list[Write]
-    flaw: str | None  # why its addresses cannot be written
+    flaw: str | None = None  # why its addresses cannot be written
+    unfit: Sequence[Write] = ()  # those with a value that their point cannot take
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Unit:
         span = range(start, start + len(values))
         data = struct.pack(f">{len(values)}H", *values)
         flaws = dict.fromkeys(span, "is not mapped")
-        writes = []
+        writes, unfit = [], []
         for member, register, address in self.covered(span):
             own = range(address, address + register.type.width)
             if not register.writable or register.point is None:
@@ -76,8 +77,10 @@ class Unit:
                     writes.append(
                         Write(member.name, register.point.name, value, (self.id, address))
                     )
+                    if value and register.point.checked(value) is None:
+                        unfit.append(writes[-1])
         first_flaw = (f"register {address} {flaw}" for address, flaw in flaws.items())
-        return Block(writes, next(first_flaw, None))
+        return Block(writes, next(first_flaw, None), unfit)
 
 
 def units_of(site: Site) -> Mapping[int, Unit]:

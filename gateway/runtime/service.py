@@ -6,6 +6,7 @@ import logging
 
 from gateway.config.site import Site
 from gateway.lines.driver import Tap
+from gateway.plural import counted
 from gateway.runtime import systemd
 from gateway.runtime.gateway import Gateway
 from gateway.runtime.mailbox import Mailbox
@@ -55,7 +56,7 @@ async def _feed_watchdog(gateway: Gateway) -> None:
 
 
 def _served(site: Site) -> str:
-    parts = [f"{len(site.devices)} device(s) on {len(site.lines)} line(s)"]
+    parts = [f"{counted(len(site.devices), 'device')} on {counted(len(site.lines), 'line')}"]
     if site.modbus:
         parts.append(f"Modbus TCP on {site.modbus.listen}")
     if site.opcua:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.bridge.api import Verdict
 from gateway.bridge.events import EventKind
 from gateway.modbus import denials
 from tests.modbus import rig as at
@@ -73,3 +74,10 @@ def test_only_the_latest_writes_are_remembered(rig, monkeypatch):
         rig.write(address, [0])
     told = [event.detail.partition(":")[0] for event in rig.bridge.events]
     assert told == [f"unit 1, register {address}" for address in (1, 2, 3, 2)]
+
+
+def test_a_bad_value_is_named_and_not_the_stop_beside_it(rig):
+    rig.client.may_write, rig.bridge.verdict = True, Verdict.BAD_VALUE
+    assert [rig.write(at.COMMAND, [2, 0, 9999]) for _ in range(2)] == [3, 3]
+    (event,) = rig.bridge.events
+    assert (event.what, event.value) == ("duty", 999.9)

@@ -154,7 +154,7 @@ class Switching:
             if self.run_sent is None:
                 self._end_stops(sent, Result.CONFIRMED, "", now)
         elif self._stop_tries >= MOST_TRIES and self.stop_sent.ran_out(check):
-            detail = "the device still runs" if check.trusted else "the device does not answer"
+            detail = "the device still runs" if check.trusted else "no status has come"
             self._end_stops(sent, Result.NOT_CONFIRMED, detail, now)
 
     def _end_stops(self, orders: list[Order], result: Result, detail: str, now: float) -> None:
@@ -179,7 +179,7 @@ class Switching:
 
 def _why_not_started(check: Check) -> str:
     if check.values is None:
-        return "the device does not answer"
+        return "no status has come"
     if check.values.get("remote") is False:
         return "the status does not show it; remote is off, which may be why"
     return "the status does not show it"
