@@ -64,6 +64,7 @@ def machine():
 
 def main():
     arguments = parse_arguments()
+    sys.setswitchinterval(0.0002)  # or our own sums make the simulator's thread miss its polls
     effort = QUICK if arguments.quick else FULL
     names = dict.fromkeys((arguments.measures or MEASURES) + (["cycle"] if arguments.plot else []))
     heading, rows, failed = machine(), [], False

@@ -47,7 +47,7 @@ def reads(node, effort):
 
 
 def flood(node, effort):
-    worst, grown = [], []
+    worst, first, grown = [], [], []
     with RunningSite(node, lines=1) as site, ThreadPoolExecutor() as pool:
         client, port = LibmodbusClient(site.plant.folder), site.gateway.modbus_port
         polled = [station.modbus_read() for station in site.stations]
@@ -56,9 +56,11 @@ def flood(node, effort):
         for _ in range(effort.rounds):
             probe = pool.submit(client.latencies, port, polled, seconds)
             grown.append((_flood(port, seconds, process) - before) / 1e6)
+            first.append(probe.result()[0])  # behind the connections that the last round left
             worst.append(max(probe.result()))
     return [
         row("Flood: another client's slowest read", worst, "ms", ("at most", 100), judge=max),
+        row("Flood: of those, the first read on a new connection", first, "ms"),
         row("Flood: growth in memory", grown, "MB", ("under", 20), judge=max),
     ]
 
@@ -70,7 +72,8 @@ def _flood(port, seconds, process):
     deadline, peak = time.monotonic() + seconds, 0
     while time.monotonic() < deadline:
         for requests in floods:
-            with socket.create_connection(("127.0.0.1", port), timeout=0.25) as flooder:
+            with socket.create_connection(("127.0.0.1", port)) as flooder:
+                flooder.settimeout(0.25)
                 with suppress(TimeoutError):
                     flooder.sendall(requests)
                 peak = max(peak, process.memory_info().rss)

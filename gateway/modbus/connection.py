@@ -9,7 +9,7 @@ from gateway.bridge.api import Client
 from gateway.modbus import mbap
 from gateway.modbus.responder import Responder
 
-TURN_SECONDS = 0.001  # of one connection's backlog, before the lines and other clients get theirs
+TURN_SECONDS = 0.0002  # of one backlog, before the lines, other clients and newcomers get theirs
 MOST_BUFFERED = 16 * 1024  # of requests, and of replies; past it we stop reading, or answering
 DRAIN_SECONDS = 1.0  # once we read again, what comes this soon may have waited in TCP's buffers
 
