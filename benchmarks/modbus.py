@@ -51,16 +51,16 @@ def flood(node, effort):
     with RunningSite(node, lines=1) as site, ThreadPoolExecutor() as pool:
         client, port = LibmodbusClient(site.plant.folder), site.gateway.modbus_port
         polled = [station.modbus_read() for station in site.stations]
-        process, seconds = psutil.Process(site.gateway.pid), effort.seconds / 2
+        process, seconds = psutil.Process(site.gateway.pid), effort.seconds / 3
         before = process.memory_info().rss
-        for _ in range(effort.rounds):
+        for _ in range(2 * effort.rounds):
             probe = pool.submit(client.latencies, port, polled, seconds)
             grown.append((_flood(port, seconds, process) - before) / 1e6)
             first.append(probe.result()[0])  # behind the connections that the last round left
-            worst.append(max(probe.result()))
+            worst.append(max(probe.result()[1:]))
     return [
-        row("Flood: another client's slowest read", worst, "ms", ("at most", 100), judge=max),
-        row("Flood: of those, the first read on a new connection", first, "ms"),
+        row("Flood: a connected client's slowest read", worst, "ms", ("at most", 100), judge=max),
+        row("Flood: a new client's first read", first, "ms", ("at most", 100), judge=max),
         row("Flood: growth in memory", grown, "MB", ("under", 20), judge=max),
     ]
 

@@ -84,9 +84,13 @@ static void measure_rate(int port, double seconds) {
     printf("%f\n", total / (now() - start));
 }
 
-/* A read that an earlier one held up counts from when it was due, so a stall hides nothing. */
+/* First the time to connect and read once. After that, a read that an earlier one held up counts
+   from when it was due, so a stall hides nothing. */
 static void measure_latency(int port, double seconds) {
+    double dialled = now();
     modbus_t *client = connect_to(port);
+    read_and_check(client, 0);
+    printf("%f\n", (now() - dialled) * 1000);
     double start = now(), held_up = 0;
     for (long turn = 0; turn * PERIOD < seconds; turn++) {
         double wait = start + turn * PERIOD - now();
