@@ -1,7 +1,8 @@
 /* A libmodbus client on loopback that checks every value it reads.
  *
  *   modbus_client rate PORT SECONDS      8 connections flat out; prints reads a second
- *   modbus_client latency PORT SECONDS   one read every 5 ms; prints each latency in ms
+ *   modbus_client latency PORT SECONDS   one read every 5 ms; prints each latency in ms,
+ *                                        the first with the time to connect
  *
  * Each line of standard input is one read: unit, address, and the 32 words to expect.
  */
