@@ -181,9 +181,9 @@ class Plant:
         return self
 
     def __exit__(self, kind, error, traceback):
-        if isinstance(error, Exception):
-            print(self.logs())
-        self.close()
+        with self._cleanup:
+            if isinstance(error, Exception):
+                print(self.logs())
 
     def close(self):
         self._cleanup.close()
