@@ -60,6 +60,7 @@ class Scheduler:
         self._agenda = Agenda(segment)
         self._reader = FrameReader()
         self._current: _Transaction | None = None
+        self._abandoned: Request | None = None  # its device is gone, but its reply is no fault
         self._echoes: deque[bytes] = deque(maxlen=32)
         self._quiet_at = self._heard_at = -math.inf
         self._mid_frame = False
@@ -72,7 +73,8 @@ class Scheduler:
         self._agenda.reconfigure()
         current = self._current
         if current and current.slot.station not in self._agenda.slots:
-            self._current, self._quiet_at = None, current.deadline  # its device is gone
+            self._current, self._quiet_at = None, current.deadline
+            self._abandoned = current.request
 
     def port_opened(self, now: float) -> None:
         self._reader = FrameReader()
@@ -82,7 +84,7 @@ class Scheduler:
         self._segment.note_port_open()
 
     def port_closed(self, cause: str | None, now: float) -> None:
-        self._current = self._waiting_since = self._unanswered_run_at = None
+        self._current = self._abandoned = self._waiting_since = self._unanswered_run_at = None
         self._agenda.restart()
         self._segment.note_port_closed(cause, now)
 
@@ -153,7 +155,7 @@ class Scheduler:
                 deadline = min(deadline, now + wire + _UNLIKELY_ACKNOWLEDGEMENT_SECONDS)
         self._current = _Transaction(turn.purpose, turn.slot, request, now, deadline)
         self._quiet_at = now + wire_seconds(len(frame), self._segment.line.baud) + _DRAIN_SECONDS
-        self._mid_frame = False
+        self._mid_frame, self._abandoned = False, None
         self._echoes.append(frame)
         if request.command == "RUN" and self._unanswered_run_at is None:
             self._unanswered_run_at, self._timed_out_since_run = now, False
@@ -186,17 +188,20 @@ class Scheduler:
 
     def _read(self, frame: Frame, now: float) -> None:
         current = self._current
+        request = current.request if current else self._abandoned
         try:
-            if current is None:
+            if request is None:
                 raise FrameError(Defect.UNEXPECTED, "nothing was asked", frame.raw)
-            reply = current.request.read_reply(frame)
+            reply = request.read_reply(frame)
         except FrameError as error:
             sender = self._sender_of(frame)
             self._reject(error, now, sender)
             if sender and error.defect is Defect.UNEXPECTED:
                 self._note_stray(self._agenda.slots[sender], now)
         else:
-            self._take_reply(current, frame.raw, reply, now)
+            self._abandoned = None
+            if current:
+                self._take_reply(current, frame.raw, reply, now)
 
     def _note_stray(self, slot: Slot, now: float) -> None:
         readings = slot.station.readings

@@ -327,3 +327,13 @@ def test_a_device_that_is_removed_while_its_run_may_yet_show_leaves_the_line_run
     rig.run_until_sent("RUN")
     rig.reload(*rig.line.devices[1:])
     assert rig.session().result_of("bar", STOP) is Result.CONFIRMED
+
+
+@pytest.mark.parametrize("successor", [[], [device("renamed", "SXN-05T", 1)]])
+def test_the_reply_of_a_device_that_is_removed_during_its_poll_is_no_fault(rig, successor):
+    polls = len(rig.heard("xray"))
+    rig.run_until(lambda: len(rig.heard("xray")) > polls)
+    rig.reload(*successor, *rig.line.devices[1:])
+    rig.run(2)
+    assert (faults(rig), reports(rig)) == ({}, [])
+    assert all(rig.read(each.name, "quality") == 1 for each in rig.line.devices)
