@@ -331,8 +331,7 @@ def test_a_device_that_is_removed_while_its_run_may_yet_show_leaves_the_line_run
 
 @pytest.mark.parametrize("successor", [[], [device("renamed", "SXN-05T", 1)]])
 def test_the_reply_of_a_device_that_is_removed_during_its_poll_is_no_fault(rig, successor):
-    polls = len(rig.heard("xray"))
-    rig.run_until(lambda: len(rig.heard("xray")) > polls)
+    rig.run_until_asked("xray")
     rig.reload(*successor, *rig.line.devices[1:])
     rig.run(2)
     assert (faults(rig), reports(rig)) == ({}, [])

@@ -23,8 +23,7 @@ def ended(rig, name="xray"):
 def occupy_the_line(rig):
     """Until a poll of the silent blower has just begun."""
     rig["blower"].plugged = False
-    polls = len(rig.heard("blower"))
-    rig.run_until(lambda: len(rig.heard("blower")) > polls)
+    rig.run_until_asked("blower")
 
 
 def test_the_gateway_originates_no_command(rig):

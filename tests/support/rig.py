@@ -128,6 +128,10 @@ class Rig:
         count = self.commands().count(command)
         return self.run_until(lambda: self.commands().count(command) > count)
 
+    def run_until_asked(self, name):
+        count = len(self.heard(name))
+        return self.run_until(lambda: len(self.heard(name)) > count)
+
     def read(self, name, point):
         return self.bridge.snapshot(name).read(point, self.now)
 
